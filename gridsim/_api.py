@@ -1,0 +1,61 @@
+"""The public names. Everything else in the package may change."""
+
+from gridsim.core.errors import InputError, SolverError, StudyWarning
+from gridsim.core.estimate import Estimate
+from gridsim.evaluation.evaluator import Evaluator
+from gridsim.evaluation.result import Evaluation
+from gridsim.io.plan_file import load_plan, save_plan
+from gridsim.io.study_file import load_study
+from gridsim.io.writing import save_study
+from gridsim.model.conditions import Conditions
+from gridsim.model.economics import Economics
+from gridsim.model.feeder import Feeder
+from gridsim.model.network import Load, Network, Node, Source
+from gridsim.model.plan import Candidate, Plan
+from gridsim.model.source import PowerSource
+from gridsim.model.store import BackupReserve, PeakShaving, StoragePolicy, Store
+from gridsim.model.study import Study
+from gridsim.model.technologies.solar import SolarPV
+from gridsim.model.technologies.storage import Storage
+from gridsim.model.technologies.supply import Generator, MainSupply
+from gridsim.model.technologies.vehicle import ElectricVehicle, EVBlock
+from gridsim.model.technologies.wind import WindTurbine
+from gridsim.model.timeseries import TimeSeries
+from gridsim.model.weather import Weather
+
+__all__ = [
+    "BackupReserve",
+    "Candidate",
+    "Conditions",
+    "EVBlock",
+    "Economics",
+    "ElectricVehicle",
+    "Estimate",
+    "Evaluation",
+    "Evaluator",
+    "Feeder",
+    "Generator",
+    "InputError",
+    "Load",
+    "MainSupply",
+    "Network",
+    "Node",
+    "PeakShaving",
+    "Plan",
+    "PowerSource",
+    "SolarPV",
+    "SolverError",
+    "Source",
+    "Storage",
+    "StoragePolicy",
+    "Store",
+    "Study",
+    "StudyWarning",
+    "TimeSeries",
+    "Weather",
+    "WindTurbine",
+    "load_plan",
+    "load_study",
+    "save_plan",
+    "save_study",
+]

@@ -1,0 +1,1 @@
+"""What every layer needs: errors, estimates, random streams, compilation and workers."""

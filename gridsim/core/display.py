@@ -1,0 +1,35 @@
+"""How results show themselves in a terminal and in a notebook."""
+
+import html
+from collections.abc import Iterable, Sequence
+
+Rows = Sequence[tuple[str, object]]
+
+
+class Summarised:
+    """An object that shows in a notebook as a table of its headline figures."""
+
+    __slots__ = ()
+
+    def _summary(self) -> Rows:
+        raise NotImplementedError
+
+    def _repr_html_(self) -> str:
+        return html_rows(self._summary(), getattr(self, "notes", ()))
+
+    def __str__(self) -> str:
+        return text_rows(self._summary())
+
+
+def text_rows(rows: Rows) -> str:
+    width = max(len(label) for label, _ in rows)
+    return "\n".join(f"{label:<{width}}  {value}" for label, value in rows)
+
+
+def html_rows(rows: Rows, notes: Iterable[str] = ()) -> str:
+    cells = "".join(
+        f'<tr><th style="text-align:left">{html.escape(label)}</th>'
+        f"<td>{html.escape(str(value))}</td></tr>"
+        for label, value in rows
+    )
+    return f"<table>{cells}</table>" + "".join(f"<p>{html.escape(note)}</p>" for note in notes)

@@ -1,0 +1,89 @@
+"""Means with their standard errors."""
+
+import math
+from statistics import NormalDist
+from typing import Any
+
+import attrs
+import numpy as np
+
+from gridsim.core.arrays import Floats
+
+
+@attrs.frozen(repr=False)
+class Estimate:
+    """A mean and its standard error, both in the unit that the quantity's name gives.
+
+    It prints only the digits that its error supports. ``stderr`` is zero for an exact value,
+    and NaN when the sample cannot tell, as with one draw or with no event seen.
+    """
+
+    mean: float = attrs.field(converter=float)
+    stderr: float = attrs.field(default=0.0, converter=float)
+
+    @classmethod
+    def of(cls, sample: Floats) -> "Estimate":
+        """The mean of independent draws."""
+        n = len(sample)
+        mean = sample.sum() / n
+        deviation = sample - mean
+        squares = (deviation * deviation).sum()
+        return cls(mean, math.sqrt(squares / (n * (n - 1))) if n > 1 else math.nan)
+
+    def interval(self, confidence: float = 0.95) -> tuple[float, float]:
+        """The normal confidence interval of the mean."""
+        half = NormalDist().inv_cdf(0.5 + confidence / 2) * self.stderr
+        return self.mean - half, self.mean + half
+
+    def __float__(self) -> float:
+        return self.mean
+
+    def __format__(self, spec: str) -> str:
+        if spec[-1:] in tuple("efg%"):
+            return f"{self.mean:{spec}} ± {self.stderr:{spec}}"
+        return format(repr(self), spec)
+
+    def __repr__(self) -> str:
+        if math.isnan(self.mean):
+            return "undefined"
+        if math.isnan(self.stderr):
+            return f"{self.mean:,.6g} ± unknown"
+        if self.stderr <= 1e-12 * abs(self.mean):
+            return f"{self.mean:,.7g}"
+        decimals = 1 - math.floor(math.log10(self.stderr))
+        mean, stderr = round(self.mean, decimals), round(self.stderr, decimals)
+        return f"{mean:z,.{max(decimals, 0)}f} ± {stderr:,.{max(decimals, 0)}f}"
+
+
+@attrs.frozen
+class Moments:
+    """The count, mean and spread of a sample of arrays. Adding two pools their samples."""
+
+    count: int = 0
+    mean: Any = 0.0
+    squares: Any = 0.0
+
+    @classmethod
+    def of(cls, sample: Floats) -> "Moments":
+        """The moments over the first axis."""
+        mean = sample.mean(axis=0)
+        return cls(len(sample), mean, ((sample - mean) ** 2).sum(axis=0))
+
+    def __add__(self, other: "Moments") -> "Moments":
+        count = self.count + other.count
+        step, share = other.mean - self.mean, other.count / count
+        squares = self.squares + other.squares + step**2 * self.count * share
+        return Moments(count, self.mean + step * share, squares)
+
+    @property
+    def stderr(self) -> Any:
+        if self.count < 2:
+            return np.full_like(self.mean, np.nan)
+        return np.sqrt(self.squares / (self.count * (self.count - 1)))
+
+    def estimate(self) -> Estimate:
+        return Estimate(self.mean, self.stderr)
+
+    def columns(self, name: str) -> dict[str, Floats]:
+        """A table's column of means, and the column of their errors."""
+        return {name: self.mean, f"{name}_stderr": self.stderr}

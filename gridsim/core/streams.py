@@ -1,0 +1,36 @@
+"""Random streams keyed by name, so that one part's draws never depend on another's."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+from numpy.random.bit_generator import ISeedSequence
+from scipy.special import ndtr, ndtri
+
+from gridsim.core.arrays import Floats
+
+
+class _HashedKey(ISeedSequence):
+    """Several times quicker to set up than a SeedSequence, which matters with a stream a part."""
+
+    def __init__(self, key: str) -> None:
+        self.key = key
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Any:
+        word = np.dtype(dtype).newbyteorder("<")
+        digest = hashlib.shake_128(self.key.encode()).digest(n_words * word.itemsize)
+        return np.frombuffer(digest, word).astype(dtype)
+
+
+def stream(*key: str | int) -> np.random.Generator:
+    """The generator that belongs to this key."""
+    seed = _HashedKey("\x1f".join(map(str, key)))
+    return np.random.Generator(np.random.PCG64(seed))  # type: ignore[arg-type]
+
+
+def truncated_normal(
+    rng: np.random.Generator, shape: tuple[int, ...], mean: float, std: float, high: float = np.inf
+) -> Floats:
+    """Normal draws conditioned on lying between zero and ``high``."""
+    low_p, high_p = ndtr(-mean / std), ndtr((high - mean) / std)
+    return np.clip(mean + std * ndtri(rng.uniform(low_p, high_p, shape)), 0, high)

@@ -1,0 +1,1 @@
+"""From sampled snapshots to the expected global cost of a plan."""

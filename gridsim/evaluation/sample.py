@@ -1,0 +1,128 @@
+"""A study's snapshots, drawn in blocks so that memory stays bounded."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gridsim.core.arrays import Bools, Floats
+from gridsim.core.streams import stream
+from gridsim.model.draws import Draws
+from gridsim.model.failure import Repairable
+from gridsim.model.layout import Layout
+from gridsim.powerflow.engines import EngineChoice, choose_engine
+from gridsim.powerflow.market import Dispatch, Engine
+from gridsim.powerflow.trading import Accounts, Tariffs, open_market, reaches_supply
+
+# Streams are keyed by block, so this number is part of what a seed means.
+BLOCK = 1024
+KEPT_VALUES = 16_000_000  # snapshots times columns and nodes; about 30 bytes each
+
+
+class Block:
+    """Up to ``BLOCK`` snapshots, ready for any plan."""
+
+    def __init__(self, layout: Layout, engine: Engine, key: tuple[Any, ...], size: int) -> None:
+        self.layout, self.engine = layout, engine
+        network = layout.study.network
+
+        def working(kind: str, names: tuple[str, ...], parts: tuple[Repairable, ...]) -> Bools:
+            up = np.ones((len(parts), size), bool)
+            for row, (name, part) in enumerate(zip(names, parts, strict=True)):
+                if (availability := part.availability) < 1:
+                    up[row] = stream(*key, kind, name).random(size) < availability
+            return up.T
+
+        self.step = stream(*key, "time").integers(len(layout.cycle_hour), size=size)
+        draws = Draws(layout, self.step, key)
+        self.site_up = working("site up", layout.site_names, layout.technologies)
+        feeder_up = working("feeder up", network.feeder_names, network.feeders)
+        site_kw = draws.site_kw.T
+        if not network.islanding:
+            lit = reaches_supply(layout, self.site_up, feeder_up)[:, layout.site_node]
+            site_kw = np.where(lit, site_kw, np.minimum(site_kw, 0))
+        self.tariffs = Tariffs.of(draws)
+        self.market = open_market(
+            layout, self.tariffs, site_kw, draws.load_kw.T, self.site_up, feeder_up
+        )
+
+    @functools.cached_property
+    def _prepared(self) -> Any:
+        return self.engine.prepare(self.market)
+
+    @functools.cached_property
+    def _sales(self) -> tuple[Floats, Floats, Any]:
+        """Revenue if every bid were served: a fixed part, and a part for each planned unit."""
+        layout, unit_kw = self.layout, self.market.unit_kw
+        bidding = np.flatnonzero(unit_kw.min(axis=0, initial=0.0) < 0)
+        per_unit = np.maximum(-unit_kw[:, bidding], 0) * self._sale_price(bidding)
+        planned = np.isin(bidding, layout.planned_column)
+        fixed = np.einsum("rc,c->r", per_unit[:, ~planned], layout.base_units[bidding[~planned]])
+        return fixed, np.ascontiguousarray(per_unit[:, planned].T), bidding[planned]
+
+    def _sale_price(self, columns: Any) -> Floats:
+        exported = columns < self.layout.site_columns.start
+        energy = self.tariffs.energy_per_kwh[:, None]
+        return np.where(exported, self.market.price_per_kwh[:, columns], energy)
+
+    def sales_per_h(self, units: Floats) -> Floats:
+        fixed, per_unit, columns = self._sales
+        return fixed + np.einsum("pc,cr->pr", units[:, columns], per_unit)
+
+    def operating_costs(self, units: Floats) -> Floats:
+        """Eq. 8, plan by snapshot: the engine's cost, less the revenue of all demand."""
+        if self.layout.last_resort:  # the engine's cost holds a penalty that nobody pays
+            return np.array([self.accounts(each, self.dispatch(each)).operating for each in units])
+        return self.engine.costs(self._prepared, units) - self.sales_per_h(units)
+
+    def accounts(self, units: Floats, dispatch: Dispatch) -> Accounts:
+        return Accounts.of(self.layout, self.tariffs, self.market.size_kw(units), dispatch)
+
+    def dispatch(self, units: Floats) -> Dispatch:
+        return self.engine.dispatch(self._prepared, units)
+
+    def costs_and_slopes(self, units: Floats) -> tuple[Floats, Floats]:
+        """Each snapshot's operating cost, and its subgradient in the units of each slot."""
+        layout, columns = self.layout, self.layout.planned_column
+        dispatch = self.dispatch(units)
+        unit_kw, own = self.market.unit_kw[:, columns], self.market.price_per_kwh[:, columns]
+        nodal = dispatch.nodal_price_per_kwh[:, layout.column_node[columns]]
+        value = np.where(
+            unit_kw > 0,
+            np.minimum(own - nodal, 0),
+            self._sale_price(columns) - np.minimum(own, nodal),
+        )
+        by_column = unit_kw * value
+        slopes = np.zeros((len(nodal), len(layout.space.slots)))
+        exports = np.searchsorted(columns, layout.site_columns.start)
+        slopes[:, layout.planned_slot[exports:]] = by_column[:, exports:]
+        slopes[:, layout.planned_slot[:exports]] += by_column[:, :exports]
+        return dispatch.cost_per_h - self.sales_per_h(units[None])[0], slopes
+
+
+class Sample:
+    """All the blocks. They are kept if they are small enough, and otherwise drawn again."""
+
+    def __init__(
+        self, layout: Layout, engine: EngineChoice, key: tuple[Any, ...], snapshots: int
+    ) -> None:
+        self.layout, self.key, self.snapshots = layout, key, snapshots
+        self.engine = choose_engine(layout.grid, layout.column_node, engine)
+        self.is_kept = snapshots * (len(layout.column_node) + layout.grid.nodes) <= KEPT_VALUES
+        self._kept: dict[int, Block] = {}
+
+    def block(self, number: int) -> Block:
+        if number in self._kept:
+            return self._kept[number]
+        size = min(BLOCK, self.snapshots - number * BLOCK)
+        block = Block(self.layout, self.engine, (*self.key, number), size)
+        if self.is_kept:
+            self._kept[number] = block
+        return block
+
+    def __iter__(self) -> Iterator[Block]:
+        return map(self.block, range(-(-self.snapshots // BLOCK)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_kept": {}}  # a worker draws the same blocks for itself

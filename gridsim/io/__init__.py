@@ -1,0 +1,1 @@
+"""Study, plan and result files, and the importers."""

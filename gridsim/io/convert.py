@@ -1,0 +1,219 @@
+"""Between the plain data of a file and the model's objects, by cattrs, collecting every fault."""
+
+import difflib
+import math
+import types
+import typing
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Literal, TypeVar
+
+import attrs
+import cattrs
+import numpy as np
+
+from gridsim.core.checks import alternatives, collecting, field_types
+from gridsim.core.errors import Fault, InputError, unknown
+from gridsim.io.cells import Cells, base_type, is_numeric
+from gridsim.io.tables import Table
+from gridsim.model.distribution import Distribution
+from gridsim.model.source import TECHNOLOGY_CLASSES, PowerSource
+from gridsim.model.store import POLICY_CLASSES, StoragePolicy
+
+T = TypeVar("T")
+Where = tuple[str | int, ...]
+
+_FAMILIES: dict[type, Mapping[str, type]] = {
+    PowerSource: TECHNOLOGY_CLASSES,
+    StoragePolicy: POLICY_CLASSES,
+}
+
+
+def _number(value: Any, kind: type) -> Any:
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise ValueError(f"is {value!r}; give a number")
+    if kind is int and value % 1 != 0:
+        raise ValueError(f"is {value!r}; give a whole number")
+    return kind(value)
+
+
+def _text(value: Any, _: type) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise ValueError(f"is {value!r}; give text")
+    return str(value)
+
+
+def _truth(value: Any, _: type) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"is {value!r}; give true or false")
+    return value
+
+
+def _choice(value: Any, hint: Any) -> Any:
+    choices = typing.get_args(hint)
+    if value not in choices:
+        raise ValueError(unknown("value", value, map(str, choices)))
+    return choices[choices.index(value)]
+
+
+class Builder:
+    """Builds objects even from faulty data, so that one reading finds every fault."""
+
+    def __init__(self) -> None:
+        self.faults: list[Fault] = []
+        self._unread: set[Where] = set()
+        self._where: Where = ()
+        self._converter = converter = cattrs.Converter(detailed_validation=False)
+        for kind, hook in {float: _number, int: _number, str: _text, bool: _truth}.items():
+            converter.register_structure_hook(kind, hook)
+        converter.register_structure_hook(Distribution, lambda text, _: Distribution(text))
+        converter.register_structure_hook(np.ndarray, lambda values, _: np.array(values))
+        converter.register_structure_hook_func(lambda t: typing.get_origin(t) is Literal, _choice)
+        converter.register_structure_hook_func(
+            attrs.has, lambda data, cls: self.build(cls, data, self._where)
+        )
+
+    def report(self, where: Where, message: str) -> None:
+        """Note that a value could not be read. Checks of what stands in for it are then mute."""
+        self.faults.append(Fault(where, message))
+        self._unread.add(where)
+
+    def report_all(self, faults: Iterable[Fault], where: Where = ()) -> None:
+        placed = (each.inside(*where) for each in faults)
+        self.faults += [each for each in placed if each.where not in self._unread]
+
+    def value(self, value: Any, hint: Any, where: Where) -> Any:
+        """The value as that type, or None after reporting why it is not."""
+        problems = []
+        for option in alternatives(hint):
+            if option is not types.NoneType:
+                try:
+                    return self._structure(value, option, where)
+                except (ValueError, TypeError, AttributeError, cattrs.CattrsError) as error:
+                    problems.append(str(error))
+        self.report(where, problems[0])
+        return None
+
+    def _structure(self, value: Any, hint: Any, where: Where) -> Any:
+        arguments = typing.get_args(hint)
+        if typing.get_origin(hint) is tuple:
+            if not isinstance(value, list):
+                raise ValueError(f"is {value!r}; give a list in square brackets")
+            if attrs.has(arguments[0]):
+                built = (self.build(arguments[0], v, (*where, n)) for n, v in enumerate(value))
+                return tuple(each for each in built if each is not None)
+        self._where = where
+        return self._converter.structure(value, hint)
+
+    def build(self, cls: type[T], data: Any, where: Where, checked_keys: bool = False) -> T | None:
+        """An instance of ``cls``, or of the subclass that ``data`` names as its type."""
+        if cls in _FAMILIES and isinstance(data, str):
+            data = {"type": data}
+        if not isinstance(data, Mapping):
+            self.report(where, f"is {data!r}; give a table of keys and values")
+            return None
+        if cls in _FAMILIES:
+            data, family = dict(data), _FAMILIES[cls]
+            if not isinstance(name := data.pop("type", None), str) or name not in family:
+                problem = "is missing" if name is None else unknown("class", name, family)
+                self.report(
+                    (*where, "type"),
+                    f"{problem} (import a class of your own first, or pass --plugin FILE.py)",
+                )
+                return None
+            cls = family[name]
+        if not checked_keys:
+            self.check_keys(cls, data, where)
+        hints, fields = field_types(cls), attrs.fields_dict(cls)  # type: ignore[arg-type]
+        arguments = {}
+        for name, hint in hints.items():
+            value = self.value(data[name], hint, (*where, name)) if name in data else None
+            if value is None and fields[name].default is attrs.NOTHING:
+                self._unread.add((*where, name))
+                value = _stand_in(hint)
+            if value is not None:
+                arguments[fields[name].alias] = value
+        return self.construct(cls, arguments, where)
+
+    def construct(self, cls: type[T], arguments: Mapping[str, Any], where: Where) -> T | None:
+        with collecting() as found:
+            try:
+                instance = cls(**arguments)
+            except (ValueError, TypeError) as error:  # a converter, or a user's own validator
+                instance = None
+                found.extend(getattr(error, "faults", [Fault((), str(error.args[0]))]))
+        self.report_all(found, where)
+        return instance
+
+    def check_keys(self, cls: type, keys: Iterable[str], where: Where) -> None:
+        fields, keys = attrs.fields_dict(cls), list(keys)
+        names = list(field_types(cls))
+        meant = set()
+        for key in keys:
+            if key not in names:
+                self.report((*where, key), unknown("key", key, names))
+                meant.update(difflib.get_close_matches(key, names, n=1))
+        for name in names:
+            if fields[name].default is attrs.NOTHING and name not in {*keys, *meant}:
+                self.report((*where, name), "is missing; it has no default")
+
+    def rows(
+        self, cls: type[T], table: Table, decimal: str | None
+    ) -> Iterator[tuple[Where, T | None]]:
+        """An instance for each row of a table, with its place in the file."""
+        hints, fields = field_types(cls), attrs.fields_dict(cls)  # type: ignore[arg-type]
+        self.check_keys(cls, table.columns, (table.source, f"row {table.header_row}"))
+        known = [name for name in table.columns if name in hints]
+        cells = Cells(table, [name for name in known if is_numeric(hints[name])], decimal)
+        for index in range(len(table.row_numbers)):
+            where, data = table.place(index), {}
+            for name in known:
+                try:
+                    if (cell := table.columns[name][index]) is not None:
+                        data[name] = cells.value(cell, hints[name])
+                    elif fields[name].default is attrs.NOTHING:
+                        raise ValueError("is empty; it has no default")
+                except ValueError as error:
+                    self.report((*where, name), str(error))
+            yield where, self.build(cls, data, where, checked_keys=True)
+
+
+def _stand_in(hint: Any) -> Any:
+    kind = base_type(hint)
+    return {str: "?", float: math.nan, int: 0, bool: False}.get(kind, ())
+
+
+def unstructure(value: Any) -> Any:
+    """Plain data for a file. Fields that have their default are left out."""
+    return _WRITER.unstructure(value)
+
+
+def _unstructure_object(instance: Any) -> dict[str, Any]:
+    cls = type(instance)
+    data = {"type": cls.__name__} if isinstance(instance, tuple(_FAMILIES)) else {}
+    for field in attrs.fields(cls):
+        value = getattr(instance, field.name)
+        if field.init and (isinstance(value, np.ndarray) or value != field.default):
+            if value is None:
+                raise InputError(f"{cls.__name__}, {field.name}: a file cannot hold None here")
+            data[field.name] = unstructure(value)
+    return data
+
+
+def _unstructure_distribution(distribution: Distribution) -> str:
+    if distribution.text is None:
+        raise InputError(
+            f"{distribution} cannot be saved; use a named one such as scipy.stats.lognorm(s=0.5)"
+        )
+    return distribution.text
+
+
+_WRITER = cattrs.Converter()
+_WRITER.register_unstructure_hook_func(attrs.has, _unstructure_object)
+_WRITER.register_unstructure_hook(Distribution, _unstructure_distribution)
+_WRITER.register_unstructure_hook(np.ndarray, np.ndarray.tolist)
+_WRITER.register_unstructure_hook(np.generic, lambda value: value.item())
+_WRITER.register_unstructure_hook(tuple, lambda values: [unstructure(each) for each in values])
+_WRITER.register_unstructure_hook_func(
+    lambda cls: isinstance(cls, type) and issubclass(cls, Mapping),
+    lambda items: {key: unstructure(value) for key, value in items.items()},
+)

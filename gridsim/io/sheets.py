@@ -1,0 +1,80 @@
+"""The cells of an xlsx workbook."""
+
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from gridsim.core.errors import Fault, InputError, listing, refuse, unknown
+from gridsim.io.text import MAX_FILE_BYTES, check_readable
+
+MAX_CELLS = 50_000_000
+
+
+def read_sheet(path: Path, sheet: str | None, role: str) -> tuple[str, list[list[Any]]]:
+    """The name and rows of the named sheet, or else of the only one, or the one called ``role``."""
+    import openpyxl
+
+    check_readable(path)
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) > 2 * MAX_FILE_BYTES:
+                raise InputError(f"{path}: unpacks to over {2 * MAX_FILE_BYTES // 10**6} MB")
+        with warnings.catch_warnings(), path.open("rb") as file:
+            warnings.simplefilter("ignore")  # about styles and other features that we do not read
+            book = openpyxl.load_workbook(file, read_only=True)
+            name = _choose(path, book, sheet, role)
+            rows = _rows(path, book[name])
+            if any(_is_formula(cell) for row in rows for cell in row):
+                values = openpyxl.load_workbook(file, read_only=True, data_only=True)
+                rows = _calculated(path, rows, values[name])
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl lets through whatever its XML parser raises
+        raise InputError(f"{path}: is not a readable xlsx file ({error}); save it again") from None
+    return name, rows
+
+
+def _choose(path: Path, book: Any, sheet: str | None, role: str) -> str:
+    names = {each.title.strip().casefold(): each.title for each in book.worksheets}
+    if (wanted := (sheet or role).strip().casefold()) in names:
+        return names[wanted]
+    if sheet:
+        raise InputError(f"{path}: {unknown('sheet', sheet, names.values())}")
+    filled = [n for n in names.values() if any(map(any, book[n].iter_rows(values_only=True)))]
+    if len(filled) != 1:
+        raise InputError(
+            f"{path}: has the sheets {listing(names.values())}; call one of them {role!r}, "
+            f'or write {{ file = "{path.name}", sheet = "..." }}'
+        )
+    return filled[0]
+
+
+def _rows(path: Path, sheet: Any) -> list[list[Any]]:
+    sheet.reset_dimensions()  # some programs write a wrong size, which would cut the table
+    rows, cells = [], 0
+    for row in sheet.iter_rows(values_only=True):
+        rows.append(list(row))
+        if (cells := cells + len(row) + 1) > MAX_CELLS:
+            raise InputError(f"{path}: has over {MAX_CELLS:,} cells; delete the unused ones")
+    return rows
+
+
+def _is_formula(cell: Any) -> bool:
+    return isinstance(cell, str) and cell.startswith("=")
+
+
+def _calculated(path: Path, formulas: list[list[Any]], sheet: Any) -> list[list[Any]]:
+    """The saved results. A formula without one must not pass for an empty cell."""
+    sheet.reset_dimensions()
+    rows = [list(row) for row in sheet.iter_rows()]
+    refuse(
+        Fault(
+            (path.name, f"row {number}"),
+            f"the formula {formula} has no saved result; open the file in a spreadsheet and save it",
+        )
+        for number, (written, row) in enumerate(zip(formulas, rows, strict=True), 1)
+        for formula, cell in zip(written, row, strict=True)
+        if _is_formula(formula) and cell.value is None and cell.data_type == "n"
+    )
+    return [[cell.value for cell in row] for row in rows]

@@ -1,0 +1,160 @@
+"""Finding the table in a CSV file or an xlsx sheet, as people save them."""
+
+import csv
+import io
+import itertools
+import re
+from collections.abc import Collection, Iterable
+from pathlib import Path
+from typing import Any, Literal
+
+import attrs
+
+from gridsim.core.checks import Checked
+from gridsim.core.errors import Fault, InputError, refuse
+from gridsim.io.sheets import read_sheet
+from gridsim.io.text import read_text
+
+MAX_ROWS = 5_000_000
+_TITLE_ROWS = 50
+
+
+@attrs.frozen(kw_only=True)
+class TableOptions(Checked):
+    """The settings of ``[tables]``, which a single file may override."""
+
+    file: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    day_first: bool | None = None
+    time_zone: str | None = None
+
+
+@attrs.frozen(kw_only=True)
+class Table:
+    """Cells under their headers. Text is trimmed, and an empty cell is None."""
+
+    source: str
+    header_row: int
+    row_numbers: list[int]
+    columns: dict[str, list[Any]]
+    delimiter: str | None
+
+    def place(self, index: int) -> tuple[str, str]:
+        return self.source, f"row {self.row_numbers[index]}"
+
+
+def squash(header: object) -> str:
+    """What is left of a header without its letter case, spaces and punctuation."""
+    return re.sub(r"[\W_]+", "", str(header).casefold())
+
+
+def read_table(path: Path, options: TableOptions, role: str, keys: Collection[str] = ()) -> Table:
+    """The header is the row that names most of ``keys``, or else the row above the numbers."""
+    source, delimiter = path.name, None
+    if path.suffix.lower() in (".xlsx", ".xlsm"):
+        sheet, cells = read_sheet(path, options.sheet, role)
+        source, rows = f"{source}, sheet {sheet}", _filled(enumerate(cells, 1))
+    elif path.suffix.lower() in (".xls", ".ods"):
+        raise InputError(f"{path}: this format is not read; save it as xlsx or CSV")
+    else:
+        text = read_text(path, options.encoding)
+        delimiter = max(",;\t|", key=lambda mark: _header(_head(text, mark), keys)[0])
+        try:
+            rows = _filled(itertools.islice(_split(text, delimiter, strict=True), MAX_ROWS + 1))
+        except csv.Error as error:
+            raise InputError(f"{source}, {error}") from None
+    if not rows:
+        raise InputError(f"{source}: is empty; it needs at least a row of headers")
+    if rows[-1][0] > MAX_ROWS:
+        raise InputError(f"{source}: has over {MAX_ROWS:,} rows; split it")
+    start = _header(rows[:_TITLE_ROWS], keys)[1]
+    (header_row, header), body = rows[start], rows[start + 1 :]
+    known = {squash(key): key for key in keys}
+    names = {n: known.get(squash(h), str(h)) for n, h in enumerate(header) if h is not None}
+    if header[0] is None and not keys and any(row[0] is not None for _, row in body):
+        names = {0: "time"} | names  # pandas leaves the header of its index empty
+    refuse(_shape_faults(source, header_row, names, body))
+    return Table(
+        source=source,
+        header_row=header_row,
+        row_numbers=[number for number, _ in body],
+        columns={
+            name: [row[n] if n < len(row) else None for _, row in body] for n, name in names.items()
+        },
+        delimiter=delimiter,
+    )
+
+
+_Rows = list[tuple[int, list[Any]]]
+
+
+def _split(text: str, delimiter: str, strict: bool = False) -> Iterable[tuple[int, list[str]]]:
+    lines = io.StringIO(text, newline=None)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    first = 1
+    try:
+        for row in reader:
+            if strict and any("\n" in c and c.count(delimiter) >= 2 * len(row) for c in row):
+                raise csv.Error("a quote is not closed")
+            yield first, row
+            first = reader.line_num + 1
+    except csv.Error as error:
+        if strict:
+            raise csv.Error(f"row {first}: {error}; check its quotes") from None
+
+
+def _head(text: str, delimiter: str) -> _Rows:
+    return _filled(itertools.islice(_split(text[:2_000_000], delimiter), 4 * _TITLE_ROWS))
+
+
+def _filled(rows: Iterable[tuple[int, list[Any]]]) -> _Rows:
+    """The rows that hold something other than a comment."""
+    kept = []
+    for number, row in rows:
+        cells = [cell.strip() or None if isinstance(cell, str) else cell for cell in row]
+        given = [cell for cell in cells if cell is not None]
+        if given and not (len(given) == 1 and str(given[0]).startswith("# ")):
+            kept.append((number, cells))
+    return kept
+
+
+def _header(rows: _Rows, keys: Collection[str]) -> tuple[tuple[int, int], int]:
+    """How good the best header is, and its position."""
+    filled = [[cell for cell in row if cell is not None] for _, row in rows]
+    if not filled:
+        return (0, 0), 0
+    if keys:
+        known = set(map(squash, keys))
+        scores = [(len(known & set(map(squash, row))), len(row)) for row in filled]
+        best = max(range(len(scores)), key=scores.__getitem__)
+        return scores[best], best
+    data = (n for n in range(1, len(filled)) if _starts_data(filled[n]))
+    position = next(data, 1) - 1
+    return (0, len(filled[position])), position
+
+
+def _starts_data(row: list[Any]) -> bool:
+    first = str(row[0])
+    return bool(re.fullmatch(r"[-+]?\d[\d\s.,:;/|+\-eTZ]*", first)) or bool(
+        len(row) > 1 and re.search(r"\d:\d\d", first) and re.match(r"[-+]?\d", str(row[-1]))
+    )
+
+
+def _shape_faults(
+    source: str, header_row: int, names: dict[int, str], body: _Rows
+) -> Iterable[Fault]:
+    seen = set()
+    for name in names.values():
+        if name in seen:
+            yield Fault((source, f"row {header_row}", name), "is the header of two columns")
+        seen.add(name)
+    unnamed = [n for n in range(max((len(row) for _, row in body), default=0)) if n not in names]
+    for number, row in body if unnamed else ():
+        if stray := [row[n] for n in unnamed if n < len(row) and row[n] is not None]:
+            yield Fault(
+                (source, f"row {number}"),
+                f"{stray[0]!r} stands under no header; name its column or remove it. "
+                "A comma inside a value needs quotes around the value",
+            )

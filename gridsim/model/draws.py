@@ -1,0 +1,117 @@
+"""Loads, weather, prices and available power for a batch of hours."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gridsim.core.arrays import Floats, Ints
+from gridsim.core.errors import InputError, unknown
+from gridsim.core.streams import stream, truncated_normal
+from gridsim.model.conditions import Conditions
+from gridsim.model.economics import price_factor
+from gridsim.model.layout import Layout
+
+
+class Draws:
+    """One draw of everything but failures, at these steps of the study's cycle.
+
+    Arrays are part by hour. Each part draws from its own stream, keyed by ``key`` and its name.
+    """
+
+    def __init__(
+        self, layout: Layout, step: Ints, key: tuple[str | int, ...], chronological: bool = False
+    ) -> None:
+        self.layout, self.step, self.key, self.chronological = layout, step, key, chronological
+        self.hour = layout.cycle_hour[step]
+        self._weather: dict[tuple[str, str], Floats] = {}
+        self._streams: list[tuple[np.random.Generator, tuple[str, ...]]] = []
+
+        self.load_kw = self._loads()
+        self.demand_kw = self.load_kw.sum(axis=0)
+        economics = layout.study.economics
+        self.price_per_kwh = self.profile(economics.price_per_kwh)
+        if peak_kw := economics.price_peak_demand_kw:
+            self.price_per_kwh = self.price_per_kwh * price_factor(self.demand_kw / peak_kw)
+        for shared in (self.hour, self.demand_kw, self.price_per_kwh):
+            shared.flags.writeable = False
+
+    @functools.cached_property
+    def site_kw(self) -> Floats:
+        """The power of one working unit at each site."""
+        layout = self.layout
+        power_kw = np.empty((len(layout.sites), len(self.step)))
+        for site, (node, name) in enumerate(layout.sites):
+            technology = layout.technologies[site]
+            given = technology.unit_power_kw(Conditions(node, self), self._rng("site", node, name))
+            unlimited = technology.is_main_supply and name not in layout.study.candidates
+            power_kw[site] = self.checked(given, f"technology {name!r}: unit_power_kw", unlimited)
+        return power_kw
+
+    def checked(self, values: ArrayLike, origin: str, may_be_infinite: bool = False) -> Floats:
+        """What a user's hook returned, if it is one good number for each hour."""
+        array = np.asarray(values, float)
+        if array.shape not in ((), self.step.shape):
+            raise InputError(
+                f"{origin} returned shape {array.shape}; return conditions.shape, or one number"
+            )
+        if not (array > -np.inf if may_be_infinite else np.isfinite(array)).all():
+            raise InputError(f"{origin} returned NaN or infinity; it must return finite numbers")
+        return array
+
+    def profile(self, name: str | float) -> Floats:
+        """The values of a field that is either a number or the name of a profile."""
+        if not isinstance(name, str):
+            return np.full(self.step.shape, float(name))
+        if name not in self.layout.profiles:
+            raise InputError(unknown("profile", name, self.layout.profiles))
+        daily = name in self.layout.study.profiles
+        return self.layout.profiles[name][self.hour if daily else self.step]
+
+    def ambient_c(self) -> Floats:
+        return self.profile(self.layout.study.weather.ambient_c)
+
+    def irradiance_kw_per_m2(self, node: str) -> Floats:
+        weather = self.layout.study.weather
+        if weather.irradiance_w_per_m2 is not None:
+            return self.profile(weather.irradiance_w_per_m2) / 1000
+        return self._drawn("irradiance", node, weather._draw_irradiance_kw_per_m2)
+
+    def wind_m_per_s(self, node: str) -> Floats:
+        weather = self.layout.study.weather
+        if weather.wind_m_per_s is not None:
+            return self.profile(weather.wind_m_per_s)
+        return self._drawn("wind", node, weather._draw_wind_m_per_s)
+
+    @property
+    def used_chance(self) -> bool:
+        """Whether anything drawn so far took a number from its stream."""
+        return any(
+            rng.bit_generator.state != stream(*self.key, *name).bit_generator.state
+            for rng, name in self._streams
+        )
+
+    def _rng(self, *name: str) -> np.random.Generator:
+        rng = stream(*self.key, *name)
+        self._streams.append((rng, name))
+        return rng
+
+    def _drawn(
+        self, what: str, node: str, draw: Callable[[Ints, np.random.Generator], Floats]
+    ) -> Floats:
+        name = what, "" if self.layout.study.weather.shared else node
+        if name not in self._weather:
+            self._weather[name] = draw(self.hour, self._rng(*name))
+            self._weather[name].flags.writeable = False
+        return self._weather[name]
+
+    def _loads(self) -> Floats:
+        network = self.layout.study.network
+        load_kw = np.empty((len(network.loads), len(self.step)))
+        for row, (name, load) in enumerate(zip(network.load_names, network.loads, strict=True)):
+            load_kw[row] = load.power_kw * self.profile(load.profile or 1.0)
+            if load.std_fraction:
+                rng = self._rng("load", name)
+                load_kw[row] *= truncated_normal(rng, self.step.shape, 1.0, load.std_fraction)
+        return load_kw

@@ -1,0 +1,52 @@
+"""Prices, the cost of capital and the budget."""
+
+import attrs
+
+from gridsim.core.arrays import YEAR_H, Floats
+from gridsim.core.checks import Checked, Fraction, NonNegative, Positive
+from gridsim.model.failure import short_repr
+from gridsim.model.names import Name
+
+
+@attrs.frozen(kw_only=True, repr=False)
+class Economics(Checked):
+    """What energy and capital cost. Money is in any one currency, printed as $.
+
+    With neither a price nor a cost of unserved energy, shedding is the last resort.
+
+    Parameters
+    ----------
+    price_per_kwh
+        What customers pay: a number, or the name of a profile.
+    price_peak_demand_kw
+        If given, the price follows total demand and is ``price_per_kwh`` at this demand.
+    unserved_cost_per_kwh
+        The cost of shedding, beyond the lost sale.
+    horizon_h
+        Hours over which an investment is spread, unless its technology has ``lifetime_years``.
+    discount_rate
+        For each year, as a fraction: 0.05 is 5 %.
+    budget
+        The most that a plan may invest. The default is no limit.
+    """
+
+    price_per_kwh: NonNegative | Name = 0.0
+    price_peak_demand_kw: Positive | None = None
+    unserved_cost_per_kwh: NonNegative = 0.0
+    horizon_h: Positive = 87_600.0
+    discount_rate: Fraction = 0.0
+    budget: NonNegative | None = None
+
+    __repr__ = short_repr
+
+    def charge_per_h(self, lifetime_years: float | None = None) -> float:
+        """The hourly cost of each dollar invested: a yearly annuity over the lifetime."""
+        years = lifetime_years or self.horizon_h / YEAR_H
+        if not (rate := self.discount_rate):
+            return 1 / (years * YEAR_H)
+        return rate / (1 - (1 + rate) ** -years) / YEAR_H
+
+
+def price_factor(demand_share: Floats) -> Floats:
+    """The price as a share of its value at peak demand (Mena et al. 2014, eq. 12)."""
+    return demand_share * (1.38 - 0.38 * demand_share)

@@ -1,0 +1,110 @@
+"""A line, cable, transformer or switch between two nodes."""
+
+import math
+from collections.abc import Iterator
+from typing import Literal
+
+import attrs
+
+from gridsim.core.arrays import YEAR_H
+from gridsim.core.checks import NonNegative, Positive
+from gridsim.core.errors import Fault, fault
+from gridsim.model.failure import FAILURE_FIELDS, REPAIR_FIELDS, Repairable
+from gridsim.model.names import Name, as_name, optional_name
+
+
+@attrs.frozen(kw_only=True, repr=False)
+class Feeder(Repairable):
+    """A branch of the network. Flow from ``from_node`` to ``to_node`` is positive.
+
+    It takes the failure data of every repairable part (see docs/study-files.md), and:
+
+    Parameters
+    ----------
+    name
+        Defaults to ``"from-to"``.
+    length_km
+        Needed by the fields that are given for each km.
+    capacity_kw, ampacity_a, phases
+        The limit, as power or as current: ``sqrt(3) V A`` with three phases, ``V A`` with one.
+    reactance_ohm, reactance_ohm_per_km
+        At the voltage of ``from_node``. Needed on a loop, and by the AC check.
+    resistance_ohm, resistance_ohm_per_km, capacitance_nf
+        For the AC check only.
+    tap_ratio
+        A transformer's off-nominal ratio: with no load, ``to_node`` is at ``1 / tap_ratio`` of
+        the per-unit voltage of ``from_node``.
+    cost_per_kwh
+        The cost of carrying energy, in either direction.
+    protection
+        The device at the supply end.
+    disconnector
+        The ends at which the feeder can be isolated.
+    normally_open
+        A tie, which closes only to restore supply.
+    note
+        Free text, such as where the data came from.
+    """
+
+    name: Name | None = attrs.field(default=None, converter=optional_name)
+    from_node: Name = attrs.field(converter=as_name)
+    to_node: Name = attrs.field(converter=as_name)
+    length_km: NonNegative | None = None
+    capacity_kw: NonNegative | None = None
+    ampacity_a: NonNegative | None = None
+    phases: Literal[1, 3] = 3
+    reactance_ohm: NonNegative | None = None
+    reactance_ohm_per_km: NonNegative | None = None
+    resistance_ohm: NonNegative | None = None
+    resistance_ohm_per_km: NonNegative | None = None
+    capacitance_nf: NonNegative = 0.0
+    tap_ratio: Positive = 1.0
+    cost_per_kwh: NonNegative = 0.0
+    failure_rate_per_km_year: NonNegative | None = None
+    protection: Literal["breaker", "fuse", "none"] = "breaker"
+    disconnector: Literal["none", "from", "to", "both"] = "both"
+    normally_open: bool = False
+    note: str | None = attrs.field(default=None, repr=False)
+
+    @property
+    def failures_per_h(self) -> float:
+        """Failures for each hour of work, whichever way they were given."""
+        if self.failure_rate_per_km_year is None:
+            return super().failures_per_h
+        return self.failure_rate_per_km_year * (self.length_km or 0.0) / YEAR_H
+
+    @property
+    def impedance_ohm(self) -> complex:
+        """Resistance and reactance of the whole length. A part that is not given is NaN."""
+        return complex(
+            self._whole(self.resistance_ohm, self.resistance_ohm_per_km),
+            self._whole(self.reactance_ohm, self.reactance_ohm_per_km),
+        )
+
+    def limit_kw(self, voltage_kv: float) -> float:
+        """The most that it carries at this line voltage; infinite if it has no limit."""
+        if self.ampacity_a is not None:
+            return math.sqrt(self.phases) * voltage_kv * self.ampacity_a
+        return math.inf if self.capacity_kw is None else self.capacity_kw
+
+    def _whole(self, total: float | None, per_km: float | None) -> float:
+        if per_km is not None:
+            return per_km * (self.length_km or 0.0)
+        return math.nan if total is None else total
+
+    def _rivals(self) -> tuple[tuple[str, ...], ...]:
+        return (
+            (*FAILURE_FIELDS, "failure_rate_per_km_year"),
+            REPAIR_FIELDS,
+            ("capacity_kw", "ampacity_a"),
+            ("reactance_ohm", "reactance_ohm_per_km"),
+            ("resistance_ohm", "resistance_ohm_per_km"),
+        )
+
+    def _faults(self) -> Iterator[Fault]:
+        if self.from_node == self.to_node:
+            yield fault("to_node", f"is {self.to_node!r}, like from_node; join two different nodes")
+        for name in ("reactance_ohm_per_km", "resistance_ohm_per_km", "failure_rate_per_km_year"):
+            if self.length_km is None and getattr(self, name) is not None:
+                yield fault("length_km", f"is missing, and {name} needs it")
+        yield from super()._faults()

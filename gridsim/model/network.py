@@ -1,0 +1,181 @@
+"""The network: nodes, the feeders between them, and the loads and sources at them."""
+
+import functools
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import attrs
+
+from gridsim.core.checks import Checked, Count, NonNegative, Positive
+from gridsim.core.errors import Fault, fault, unknown
+from gridsim.model import graph
+from gridsim.model.failure import short_repr
+from gridsim.model.feeder import Feeder
+from gridsim.model.names import Name, as_name, optional_name, unique_names
+
+MAX_NODES = 200_000
+
+
+@attrs.frozen(kw_only=True, repr=False)
+class Node(Checked):
+    """A bus. Feeders name their nodes, so list one only to say more about it.
+
+    Parameters
+    ----------
+    voltage_kv
+        Nominal line voltage, where it differs from the network's.
+    x, y
+        Position on the one-line diagram, in any unit.
+    shunt_kvar
+        Capacitors at nominal voltage, for the AC check. A reactor is negative.
+    """
+
+    name: Name = attrs.field(converter=as_name)
+    voltage_kv: Positive | None = None
+    x: float | None = None
+    y: float | None = None
+    shunt_kvar: float = 0.0
+
+    __repr__ = short_repr
+
+
+@attrs.frozen(kw_only=True, repr=False)
+class Load(Checked):
+    """Demand at a node: ``power_kw`` times its profile, with normal noise cut off at zero.
+
+    Parameters
+    ----------
+    name
+        Defaults to the node's name.
+    profile
+        The name of a daily profile or of a measured series. Without one the mean is constant.
+    std_fraction
+        The standard deviation as a share of each hour's mean.
+    customers
+        Its weight in SAIFI and SAIDI.
+    unserved_cost_per_kwh
+        Replaces the study's cost of unserved energy for this load.
+    reactive_kvar
+        Reactive demand at ``power_kw``, for the AC check. It scales with the power served.
+    note
+        Free text, such as where the data came from.
+    """
+
+    name: Name | None = attrs.field(default=None, converter=optional_name)
+    node: Name = attrs.field(converter=as_name)
+    power_kw: NonNegative
+    profile: Name | None = attrs.field(default=None, converter=optional_name)
+    std_fraction: NonNegative = 0.0
+    customers: Count = 1
+    unserved_cost_per_kwh: NonNegative | None = None
+    reactive_kvar: float = 0.0
+    note: str | None = attrs.field(default=None, repr=False)
+
+    __repr__ = short_repr
+
+
+@attrs.frozen(kw_only=True)
+class Source(Checked):
+    """Units of a technology that already stand at a node, and cost no investment."""
+
+    node: Name = attrs.field(converter=as_name)
+    technology: Name = attrs.field(converter=as_name)
+    units: Count = 1
+
+
+def _as_nodes(nodes: Iterable[Any]) -> tuple[Node, ...]:
+    return tuple(Node(name=node) if isinstance(node, str | int) else node for node in nodes)
+
+
+@attrs.frozen(kw_only=True, repr=False)
+class Network(Checked):
+    """What is built today. Its nodes are those that ``feeders`` or ``nodes`` name.
+
+    Parameters
+    ----------
+    voltage_kv
+        Nominal line voltage. Needed by ampacities and by the AC check.
+    islanding
+        Whether nodes with no path to a working main supply may run on their own sources.
+    """
+
+    voltage_kv: Positive | None = None
+    nodes: tuple[Node, ...] = attrs.field(default=(), converter=_as_nodes)
+    feeders: tuple[Feeder, ...] = attrs.field(default=(), converter=tuple)
+    loads: tuple[Load, ...] = attrs.field(default=(), converter=tuple)
+    sources: tuple[Source, ...] = attrs.field(default=(), converter=tuple)
+    islanding: bool = True
+
+    @functools.cached_property
+    def node_names(self) -> tuple[str, ...]:
+        """Every node, in the order of the result tables."""
+        ends = (name for feeder in self.feeders for name in (feeder.from_node, feeder.to_node))
+        return tuple(dict.fromkeys([*(node.name for node in self.nodes), *ends]))
+
+    @functools.cached_property
+    def feeder_names(self) -> tuple[str, ...]:
+        """The name of each feeder, with defaults filled in."""
+        return unique_names(self.feeders, [f"{f.from_node}-{f.to_node}" for f in self.feeders])
+
+    @functools.cached_property
+    def load_names(self) -> tuple[str, ...]:
+        """The name of each load, with defaults filled in."""
+        return unique_names(self.loads, [load.node for load in self.loads])
+
+    @functools.cached_property
+    def node_voltages_kv(self) -> dict[str, float]:
+        """The nominal voltage of each node; NaN where none is given."""
+        own = {node.name: node.voltage_kv for node in self.nodes}
+        return {name: own.get(name) or self.voltage_kv or math.nan for name in self.node_names}
+
+    def _faults(self) -> Iterator[Fault]:
+        kinds = {"nodes": Node, "feeders": Feeder, "loads": Load, "sources": Source}
+        for table, kind in kinds.items():
+            seen = set()
+            for row, part in enumerate(getattr(self, table)):
+                if not isinstance(part, kind):
+                    yield Fault((table, row), f"is {part!r}; give a {kind.__name__}")
+                elif (name := getattr(part, "name", None)) is not None and name in seen:
+                    yield Fault((table, row, "name"), f"{name!r} is used twice; rename one")
+                else:
+                    seen.add(name)
+        if not self.node_names:
+            yield fault("nodes", "the network is empty; list its feeders, or its one node in nodes")
+        if len(self.node_names) > MAX_NODES:
+            yield fault("nodes", f"there are over {MAX_NODES:,}; study the network in parts")
+            return
+        for table in ("loads", "sources"):
+            for row, part in enumerate(getattr(self, table)):
+                if self.node_names and part.node not in self.node_voltages_kv:
+                    yield Fault((table, row, "node"), unknown("node", part.node, self.node_names))
+        yield from self._electrical_faults()
+
+    def _electrical_faults(self) -> Iterator[Fault]:
+        voltages_kv = self.node_voltages_kv
+        unknown_kv = {name for name, kv in voltages_kv.items() if math.isnan(kv)}
+        if unknown_kv and (
+            len(unknown_kv) < len(voltages_kv) or any(f.ampacity_a for f in self.feeders)
+        ):
+            yield fault("voltage_kv", "is missing; ampacities and mixed voltage levels need it")
+        index = {name: number for number, name in enumerate(self.node_names)}
+        ends = [(index[f.from_node], index[f.to_node]) for f in self.feeders]
+        closed = [
+            row
+            for row, feeder in enumerate(self.feeders)
+            if not feeder.normally_open and feeder.from_node != feeder.to_node
+        ]
+        for row in sorted(graph.on_loops(graph.adjacency(len(index), ends, closed))):
+            feeder = self.feeders[row]
+            if feeder.reactance_ohm is None and feeder.reactance_ohm_per_km is None:
+                yield Fault(
+                    ("feeders", row, "reactance_ohm"),
+                    f"is missing, and feeder {self.feeder_names[row]!r} lies on a loop; "
+                    "give a reactance, or mark one feeder of the loop normally_open",
+                )
+
+    def __repr__(self) -> str:
+        return (
+            f"<Network: {len(self.node_names)} nodes, {len(self.feeders)} feeders, "
+            f"{len(self.loads)} loads, {len(self.sources)} sources>"
+        )

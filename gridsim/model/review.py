@@ -1,0 +1,98 @@
+"""Things in a study that are allowed, but are probably mistakes."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gridsim.core.arrays import YEAR_H
+from gridsim.core.errors import listing
+from gridsim.model import graph
+from gridsim.model.layout import Layout
+
+
+def unsupplied_nodes(layout: Layout) -> list[str]:
+    """The nodes with no path to an existing main supply while the ties are open."""
+    grid = layout.grid
+    links = graph.adjacency(grid.nodes, grid.ends.tolist(), np.flatnonzero(grid.closed).tolist())
+    standing = layout.is_supply & (layout.base_units[layout.site_columns] > 0)
+    reached = graph.hops(links, layout.site_node[standing].tolist())
+    return [name for name, node in layout.node_index.items() if node not in reached]
+
+
+def _mean(layout: Layout, value: float | str) -> float:
+    return float(layout.profiles[value].mean()) if isinstance(value, str) else value
+
+
+def cheap_shedding(layout: Layout) -> Iterator[str]:
+    """Dispatch minimises cost, so it sheds load that is worth less than its supply."""
+    costs = [_mean(layout, t.cost_per_kwh) for t in layout.technologies if t.is_main_supply]
+    unserved = layout.unserved_cost_per_kwh[layout.load_columns]
+    if costs and unserved.size and not layout.last_resort:
+        shedding = unserved.min() + 2 * _mean(layout, layout.study.economics.price_per_kwh)
+        if shedding <= min(costs):
+            yield (
+                f"Shedding ({shedding:.3g} $/kWh) is no dearer than the main supply "
+                f"({min(costs):.3g} $/kWh), so load will be shed; raise unserved_cost_per_kwh."
+            )
+
+
+def implausible(layout: Layout) -> Iterator[str]:
+    """Magnitudes that suggest a wrong unit."""
+    study, network = layout.study, layout.study.network
+    yield from cheap_shedding(layout)
+    peaks_kw = np.array(
+        [
+            load.power_kw * (layout.profiles[load.profile].max() if load.profile else 1)
+            for load in network.loads
+        ]
+    )
+    peak_kw, levels_kv = peaks_kw.sum(), np.array(list(network.node_voltages_kv.values()))
+    load_kv = levels_kv[layout.load_node]
+    if peak_kw > 0 and (load_kv >= 1).all() and peak_kw < 50:
+        yield f"The loads total only {peak_kw:.3g} kW at {load_kv.min():g} kV. Is power_kw in MW?"
+    if (levels_kv > 800).any():
+        yield f"A voltage is {levels_kv.max():,g} kV. Is voltage_kv in V?"
+    peak_demand_kw = study.economics.price_peak_demand_kw
+    if peak_demand_kw and peak_kw > 2 * peak_demand_kw:
+        yield f"Demand reaches {peak_kw:,.0f} kW, far over price_peak_demand_kw. Is that in MW?"
+    supply_kw = sum(
+        technology.nameplate_kw * units
+        for technology, units in zip(
+            layout.technologies, layout.base_units[layout.site_columns], strict=True
+        )
+        if technology.is_main_supply and units
+    )
+    if 0 < supply_kw < peak_kw / 20:
+        yield (
+            f"The main supply gives {supply_kw:,.3g} kW against {peak_kw:,.0f} kW of load. "
+            "Is its capacity_kw in MW, or are the loads in W?"
+        )
+    if (price := _mean(layout, study.economics.price_per_kwh)) > 5:
+        yield f"The energy price is {price:.3g} for each kWh. Is it for each MWh, or in cents?"
+    sun = study.weather.irradiance_w_per_m2
+    if isinstance(sun, str) and not 2 < layout.profiles[sun].max() < 2000:
+        yield f"Irradiance {sun!r} peaks at {layout.profiles[sun].max():.3g}. Is it in W/m²?"
+
+    feeders = dict(zip(network.feeder_names, network.feeders, strict=True))
+    parts = [*feeders.items(), *study.technologies.items()]
+    node_kw = np.bincount(layout.load_node, peaks_kw, layout.grid.nodes)
+    widest_kw = np.zeros(layout.grid.nodes)
+    for end in layout.grid.ends.T:
+        np.maximum.at(widest_kw, end, layout.grid.capacity_kw)
+    suspects = {
+        "fail over 50 times a year. Is a yearly rate typed as failure_rate_per_h?": [
+            name for name, part in parts if part.failures_per_h * YEAR_H > 50
+        ],
+        "take over three months to repair. Is a rate typed as a time, or the reverse?": [
+            name for name, part in parts if part.failures_per_h and part.mean_outage_h > YEAR_H / 4
+        ],
+        "are over 200 km long. Is length_km in metres?": [
+            name for name, feeder in feeders.items() if (feeder.length_km or 0) > 200
+        ],
+        "have ten times the load that their feeders carry. Is a limit in MW or kA?": [
+            name for name, n in layout.node_index.items() if node_kw[n] > 10 * widest_kw[n] > 0
+        ],
+    }
+    for problem, names in suspects.items():
+        if names:
+            yield f"These {problem} {listing(names)}"

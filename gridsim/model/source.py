@@ -1,0 +1,101 @@
+"""The base class of every technology."""
+
+from collections.abc import Generator
+from typing import Any, ClassVar, Protocol
+
+import attrs
+import numpy as np
+import simpy
+from numpy.typing import ArrayLike
+
+from gridsim.core.checks import NonNegative, Positive
+from gridsim.model.conditions import Conditions
+from gridsim.model.failure import Repairable
+from gridsim.model.names import Name
+from gridsim.model.store import Store
+
+Process = Generator[simpy.Event, Any, None]
+
+TECHNOLOGY_CLASSES: dict[str, type["PowerSource"]] = {}
+
+
+class Site(Protocol):
+    """What a technology's process may use of its units at one node. See ``gridsim.Part``."""
+
+    env: simpy.Environment
+
+    @property
+    def rng(self) -> np.random.Generator: ...
+    @property
+    def hour(self) -> float: ...
+    def set_state(self, state: str, *, scale: float = 1, power_kw: float | None = None) -> None: ...
+    def outage(self, duration_h: float) -> Process: ...
+
+
+@attrs.frozen(kw_only=True, repr=False)
+class PowerSource(Repairable):
+    """What one unit of a technology does and costs. Subclass it to add a technology.
+
+    A subclass overrides :meth:`unit_power_kw`. One with memory also overrides :meth:`process`.
+    It takes the failure data of every repairable part (see docs/study-files.md), and:
+
+    Parameters
+    ----------
+    unit_cost
+        The investment in one unit.
+    cost_per_kwh
+        The running cost: a number, or the name of a profile.
+    lifetime_years
+        The time over which the investment is spread. The default is the study's horizon.
+    """
+
+    unit_cost: NonNegative = 0.0
+    cost_per_kwh: float | Name = 0.0
+    lifetime_years: Positive | None = None
+
+    #: Whether it is a connection to the wider grid, which protection and islanding look for.
+    is_main_supply: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        TECHNOLOGY_CLASSES[cls.__name__] = cls
+
+    def unit_power_kw(self, conditions: Conditions, rng: np.random.Generator) -> ArrayLike:
+        """Power of one working unit in each of these hours; negative is demand.
+
+        Return an array of ``conditions.shape``, or one number. Draw only from ``rng``.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define unit_power_kw")
+
+    def process(self, site: Site) -> Process:
+        """A simpy process for the units at one node. It runs beside their failure and repair.
+
+        Call ``site.set_state`` to scale or replace their power. Snapshots do not run it.
+        """
+        yield from ()
+
+    def store(self) -> Store | None:
+        """The energy that one unit can hold in a simulation, if any."""
+        return None
+
+    def export_terms(self) -> tuple[float, float | str] | None:
+        """The kW of surplus that one unit buys, and its price for each kWh, if it buys any."""
+        return None
+
+    def held_voltage_pu(self) -> float:
+        """The voltage that it holds in the AC check, if it is a main supply."""
+        return 1.0
+
+    @property
+    def holds_energy(self) -> bool:
+        """Whether the power that it gives was stored earlier, which a snapshot cannot see."""
+        return self.store() is not None
+
+    @property
+    def nameplate_kw(self) -> float:
+        """The size of one unit, for tables and pictures: ``rated_kw`` if it has one, else NaN."""
+        return getattr(self, "rated_kw", None) or np.nan
+
+
+def has_process(technology: PowerSource) -> bool:
+    return type(technology).process is not PowerSource.process

@@ -1,0 +1,139 @@
+"""The feasible plans of a study, as vectors of units."""
+
+import functools
+from collections.abc import Iterator, Mapping
+
+import attrs
+import numpy as np
+
+from gridsim.core.arrays import Floats, Ints
+from gridsim.core.errors import Fault, InputError, listing, refuse, unknown
+from gridsim.model.plan import Plan, Slot, as_plan
+from gridsim.model.study import Study
+
+_ROUNDING = 1 + 1e-12  # a plan that spends the budget to the cent is within it
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class PlanSpace:
+    """One coordinate for each slot: a node at which a candidate technology may stand."""
+
+    nodes: tuple[str, ...]
+    technologies: tuple[str, ...]
+    slots: tuple[Slot, ...]
+    technology: Ints  # of each slot
+    unit_cost: Floats
+    unit_cost_per_h: Floats
+    slot_limit: Floats
+    technology_limit: Floats
+    budget: float
+
+    @classmethod
+    def of(cls, study: Study) -> "PlanSpace":
+        nodes, names, economics = study.network.node_names, tuple(study.candidates), study.economics
+        slots = tuple(
+            (node, name)
+            for name, candidate in study.candidates.items()
+            for node in (nodes if candidate.nodes is None else candidate.nodes)
+        )
+        built = [study.technologies[name] for _, name in slots]
+        limits = [candidate.max_units for candidate in study.candidates.values()]
+        return cls(
+            nodes=nodes,
+            technologies=names,
+            slots=slots,
+            technology=np.array([names.index(name) for _, name in slots], np.int64),
+            unit_cost=np.array([each.unit_cost for each in built], float),
+            unit_cost_per_h=np.array(
+                [each.unit_cost * economics.charge_per_h(each.lifetime_years) for each in built]
+            ),
+            slot_limit=np.array([study.candidates[t]._node_limit(n) for n, t in slots], float),
+            technology_limit=np.array([np.inf if n is None else n for n in limits], float),
+            budget=np.inf if economics.budget is None else economics.budget,
+        )
+
+    @functools.cached_property
+    def index(self) -> dict[Slot, int]:
+        return {slot: number for number, slot in enumerate(self.slots)}
+
+    @functools.cached_property
+    def membership(self) -> Floats:
+        """Technology by slot: one where the slot is of that technology."""
+        return 1.0 * (self.technology == np.arange(len(self.technologies))[:, None])
+
+    @functools.cached_property
+    def most_units(self) -> Floats:
+        """The most that each slot could hold alone. A search needs this to be finite."""
+        affordable = np.full(len(self.slots), np.inf)
+        np.divide(self.budget * _ROUNDING, self.unit_cost, affordable, where=self.unit_cost > 0)
+        limit = np.minimum(self.slot_limit, self.technology_limit[self.technology])
+        most = np.floor(np.minimum(limit, affordable))
+        if endless := {self.technologies[t] for t in self.technology[np.isinf(most)]}:
+            raise InputError(
+                f"candidates: nothing limits {listing(sorted(endless))}; "
+                "give max_units, or a unit_cost and economics.budget"
+            )
+        return most
+
+    def plan(self, units: Floats) -> Plan:
+        return Plan({self.slots[slot]: units[slot] for slot in np.flatnonzero(units)})
+
+    def vector(self, plan: Mapping[Slot, int] | None) -> Floats:
+        """A plan's units in each slot, or an error that lists all that is wrong with it."""
+        plan = as_plan(plan)
+        units = np.zeros(len(self.slots))
+        index = self.index
+        for slot, count in plan.units.items():
+            if slot not in index:
+                break
+            units[index[slot]] = count
+        else:
+            if self.holds(units):
+                return units
+        refuse(each.inside("plan") for each in self.faults(plan))
+        return units
+
+    def holds(self, units: Floats) -> bool:
+        return bool(
+            (units <= self.slot_limit).all()
+            and (self.membership @ units <= self.technology_limit).all()
+            and units @ self.unit_cost <= self.budget * _ROUNDING
+        )
+
+    def slot_faults(self, node: str, technology: str, units: int) -> Iterator[Fault]:
+        if node not in self.nodes:
+            yield Fault(("node",), unknown("node", node, self.nodes))
+        if technology not in self.technologies:
+            message = unknown("candidate technology", technology, self.technologies)
+            yield Fault(("technology",), f"{message} (a plan builds only the study's candidates)")
+        elif (slot := self.index.get((node, technology))) is not None:
+            if units > (limit := self.slot_limit[slot]):
+                yield Fault(("units",), f"{units:,} is over max_units_per_node ({limit:,.0f})")
+        elif node in self.nodes and units:
+            yield Fault(("node",), f"{node!r} is not among candidates.{technology}.nodes")
+
+    def total_faults(self, plan: Plan) -> Iterator[Fault]:
+        for name, limit in zip(self.technologies, self.technology_limit, strict=True):
+            if (total := plan.total(name)) > limit:
+                yield Fault((), f"{total:,} units of {name} are over its max_units ({limit:,.0f})")
+        cost = sum(n * self.unit_cost[self.index[s]] for s, n in plan.items() if s in self.index)
+        if cost > self.budget * _ROUNDING:
+            yield Fault((), f"it invests {cost:,.0f}, over the budget of {self.budget:,.0f}")
+
+    def faults(self, plan: Plan) -> Iterator[Fault]:
+        for (node, technology), units in plan.items():
+            for each in self.slot_faults(node, technology, units):
+                yield Fault((f"{technology} at {node}",), each.message)
+        yield from self.total_faults(plan)
+
+    def repair(self, units: Floats) -> Floats:
+        """Make each row feasible: clip, round, scale to each technology's limit, then to budget."""
+        units = np.minimum(np.round(np.maximum(units, 0)), self.most_units)
+        shrink = _shrinkage(units @ self.membership.T, self.technology_limit)
+        units = np.floor(units * shrink[:, self.technology])
+        spent = (units * self.unit_cost).sum(axis=1, keepdims=True)
+        return np.floor(units * _shrinkage(spent, self.budget * _ROUNDING))
+
+
+def _shrinkage(used: Floats, limit: Floats | float) -> Floats:
+    return np.divide(limit, used, np.ones_like(used), where=used > limit)

@@ -1,0 +1,118 @@
+"""Stored energy, and the policies that say when to use it."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gridsim.core.checks import Bounds, Checked, Fraction, NonNegative
+from gridsim.core.errors import Fault, InputError, fault, unknown
+from gridsim.model.conditions import Conditions
+
+Efficiency = Annotated[float, Bounds(0, 1, above=True)]
+
+POLICY_CLASSES: dict[str, type["StoragePolicy"]] = {}
+
+
+@attrs.frozen(kw_only=True)
+class StoragePolicy(Checked):
+    """When storage charges and discharges in a simulation. Subclass it and write :meth:`schedule`.
+
+    Whatever the policy, storage gives all it can to prevent shedding, and never causes any.
+
+    Parameters
+    ----------
+    reserve_fraction
+        The share of the energy kept for outages. Below it, storage recharges at once.
+    stores_surplus
+        Whether it takes in local power that is cheaper than the main supply.
+    """
+
+    reserve_fraction: Fraction = 0.0
+    stores_surplus: bool = False
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        POLICY_CLASSES[cls.__name__] = cls
+
+    def schedule(self, conditions: Conditions) -> ArrayLike:
+        """The share of rated power wanted in each hour, from -1 (charge) to 1 (discharge).
+
+        Charging draws on any supply. Discharging replaces the main supply, not cheaper power.
+        """
+        return 0.0
+
+
+@attrs.frozen(kw_only=True)
+class BackupReserve(StoragePolicy):
+    """Stay full, and discharge only to prevent shedding."""
+
+    reserve_fraction: Fraction = 1.0
+
+
+@attrs.frozen(kw_only=True)
+class PeakShaving(StoragePolicy):
+    """Store surplus power, and give it back in place of the main supply.
+
+    Parameters
+    ----------
+    charge_below_per_kwh
+        Also charge from the main supply while the energy price is at or below this.
+    discharge_above_per_kwh
+        Discharge only while the energy price is at or above this.
+    """
+
+    stores_surplus: bool = True
+    charge_below_per_kwh: float | None = None
+    discharge_above_per_kwh: float | None = None
+
+    def schedule(self, conditions: Conditions) -> ArrayLike:
+        """Charge at low prices and discharge at high ones."""
+        price = conditions.price_per_kwh
+        low, high = self.charge_below_per_kwh, self.discharge_above_per_kwh
+        cheap = price <= (-np.inf if low is None else low)
+        dear = price >= (-np.inf if high is None else high)
+        return np.where(cheap, -1.0, dear)
+
+    def _faults(self) -> Iterator[Fault]:
+        low, high = self.charge_below_per_kwh, self.discharge_above_per_kwh
+        if low is not None and high is not None and low >= high:
+            yield fault("charge_below_per_kwh", "must be lower than discharge_above_per_kwh")
+
+
+def as_policy(value: Any) -> StoragePolicy:
+    """A policy, from itself or from the name of its class."""
+    if not isinstance(value, str):
+        return value
+    if value not in POLICY_CLASSES:
+        raise InputError([fault("policy", unknown("policy", value, POLICY_CLASSES))])
+    return POLICY_CLASSES[value]()
+
+
+@attrs.frozen(kw_only=True)
+class Store(Checked):
+    """The energy that one unit of a technology holds. ``PowerSource.store`` returns it.
+
+    Parameters
+    ----------
+    energy_kwh
+        The most that it holds.
+    efficiency
+        For the round trip. The loss is taken on charging.
+    initial_fraction
+        How full it is when a simulation starts.
+    policy, rated_kw
+        With a policy, the network runs the store at up to ``rated_kw`` and pays for its charge.
+        Without one, the technology's own power fills and empties it, and its demand is sold.
+    drain_kw
+        Stored energy that is used elsewhere, such as for driving.
+    """
+
+    energy_kwh: NonNegative
+    efficiency: Efficiency = 1.0
+    initial_fraction: Fraction = 0.0
+    policy: StoragePolicy | None = None
+    rated_kw: NonNegative = 0.0
+    drain_kw: NonNegative = 0.0

@@ -1,0 +1,188 @@
+"""A study: a network, its technologies, the weather and the economics."""
+
+import typing
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from gridsim.core.arrays import Floats
+from gridsim.core.checks import Bounds, Checked, alternatives, field_types
+from gridsim.core.display import Rows, Summarised
+from gridsim.core.errors import Fault, InputError, listing, refuse, unknown
+from gridsim.core.frozen import FrozenDict
+from gridsim.model.economics import Economics
+from gridsim.model.feeder import Feeder
+from gridsim.model.names import Name, as_name
+from gridsim.model.network import Network
+from gridsim.model.plan import Candidate
+from gridsim.model.source import PowerSource
+from gridsim.model.timeseries import TimeSeries
+from gridsim.model.weather import Weather
+
+
+def _by_name(items: Mapping[Any, Any]) -> Mapping[str, Any]:
+    return FrozenDict((as_name(name), item) for name, item in items.items())
+
+
+def _as_profiles(profiles: Mapping[str, Iterable[float]]) -> Mapping[str, tuple[float, ...]]:
+    return _by_name({name: tuple(map(float, values)) for name, values in profiles.items()})
+
+
+def _as_series(series: Any) -> TimeSeries | None:
+    return series if series is None or isinstance(series, TimeSeries) else TimeSeries.of(series)
+
+
+@attrs.frozen(kw_only=True, repr=False)
+class Study(Checked, Summarised):
+    """Everything that a question about a network needs. The ``with_`` methods vary a copy.
+
+    Parameters
+    ----------
+    technologies
+        Each ``PowerSource`` by name: those in the network, and those that a plan may add.
+    candidates
+        The limits of each technology that a plan may add.
+    profiles
+        Daily profiles by name: 24 values, the first for 00:00 to 01:00.
+    timeseries
+        Measured profiles: a ``TimeSeries``, or a pandas table with a DatetimeIndex.
+    assumptions
+        Sentences about the data that are not facts. Descriptions and reports repeat them.
+    """
+
+    name: str = "study"
+    network: Network
+    technologies: Mapping[str, PowerSource] = attrs.field(factory=dict, converter=_by_name)
+    candidates: Mapping[str, Candidate] = attrs.field(factory=dict, converter=_by_name)
+    economics: Economics = Economics()
+    weather: Weather = Weather()
+    profiles: Mapping[str, tuple[float, ...]] = attrs.field(factory=dict, converter=_as_profiles)
+    timeseries: TimeSeries | None = attrs.field(default=None, converter=_as_series)
+    assumptions: tuple[str, ...] = attrs.field(default=(), converter=tuple)
+
+    def with_network(self, **changes: Any) -> "Study":
+        """A copy with these fields of the network changed."""
+        return self.replace(network=self.network.replace(**changes))
+
+    def with_economics(self, **changes: Any) -> "Study":
+        """A copy with these fields of the economics changed."""
+        return self.replace(economics=self.economics.replace(**changes))
+
+    def with_weather(self, **changes: Any) -> "Study":
+        """A copy with these fields of the weather changed."""
+        return self.replace(weather=self.weather.replace(**changes))
+
+    def with_feeders(
+        self, which: Callable[[Feeder], Any] | Iterable[str] | None = None, /, **changes: Any
+    ) -> "Study":
+        """A copy with these fields changed on all feeders, or on those named or picked by a test."""
+        feeders, names = self.network.feeders, self.network.feeder_names
+        if which is None or callable(which):
+            picked = {n for n, f in zip(names, feeders, strict=True) if not which or which(f)}
+        else:
+            picked = {which} if isinstance(which, str) else set(which)
+            refuse(Fault((), unknown("feeder", n, names)) for n in sorted(picked - set(names)))
+        return self.with_network(
+            feeders=[
+                feeder.replace(**changes) if name in picked else feeder
+                for name, feeder in zip(names, feeders, strict=True)
+            ]
+        )
+
+    def with_technology(
+        self, name: str, technology: PowerSource | None = None, /, **changes: Any
+    ) -> "Study":
+        """A copy with a technology added or replaced, or with these fields of it changed."""
+        if technology is None:
+            if name not in self.technologies:
+                raise InputError(unknown("technology", name, self.technologies))
+            technology = self.technologies[name]
+        return self.replace(technologies={**self.technologies, name: technology.replace(**changes)})
+
+    def with_candidate(self, name: str, /, **limits: Any) -> "Study":
+        """A copy in which a plan may build this technology, with these ``Candidate`` fields."""
+        candidate = self.candidates.get(name, Candidate()).replace(**limits)
+        return self.replace(candidates={**self.candidates, name: candidate})
+
+    def _all_profiles(self) -> dict[str, Floats]:
+        daily = {name: np.array(values) for name, values in self.profiles.items()}
+        return daily | dict(self.timeseries.columns if self.timeseries else {})
+
+    def _faults(self) -> Iterator[Fault]:
+        for name, technology in self.technologies.items():
+            if not isinstance(technology, PowerSource):
+                yield Fault(("technologies", name), f"is {technology!r}; give a PowerSource")
+            elif type(technology).unit_power_kw is PowerSource.unit_power_kw:
+                yield Fault(("technologies", name), "its class must define unit_power_kw")
+        for row, source in enumerate(self.network.sources):
+            if source.technology not in self.technologies:
+                message = unknown("technology", source.technology, self.technologies)
+                yield Fault(("sources", row, "technology"), message)
+        for name, candidate in self.candidates.items():
+            yield from (f.inside("candidates", name) for f in self._limit_faults(name, candidate))
+        yield from self._profile_faults()
+
+    def _limit_faults(self, name: str, candidate: Candidate) -> Iterator[Fault]:
+        if name not in self.technologies:
+            yield Fault((), unknown("technology", name, self.technologies))
+        elif self.technologies[name].is_main_supply and not self.network.islanding:
+            yield Fault((), "a main supply can be a candidate only with islanding = true")
+        if not isinstance(candidate, Candidate):
+            yield Fault((), f"is {candidate!r}; give a Candidate")
+            return
+        for field in ("nodes", "max_units_per_node"):
+            nodes = getattr(candidate, field)
+            for node in nodes if isinstance(nodes, Iterable) else ():
+                if node not in self.network.node_voltages_kv:
+                    yield Fault((field,), unknown("node", node, self.network.node_names))
+
+    def _profile_faults(self) -> Iterator[Fault]:
+        for name, day in self.profiles.items():
+            if len(day) != 24 or not np.isfinite(day).all():
+                yield Fault(("profiles", name), "give 24 finite numbers, one for each hour")
+            if self.timeseries and name in self.timeseries.columns:
+                yield Fault(("profiles", name), "is also a measured series; rename one of them")
+        profiles = self._all_profiles()
+        for where, name, signed in self._profile_uses():
+            if name not in profiles:
+                yield Fault(where, unknown("profile", name, profiles))
+            elif not signed and (below := np.flatnonzero(profiles[name] < 0)).size:
+                measured = self.timeseries if name not in self.profiles else None
+                place = measured.times[below[0]] if measured else f"hour {below[0]}"
+                yield Fault(where, f"profile {name!r} is negative at {place}; it must be 0 or more")
+
+    def _profile_uses(self) -> Iterator[tuple[tuple[str | int, ...], str, bool]]:
+        """Each field that names a profile, and whether its values may be negative."""
+        for row, load in enumerate(self.network.loads):
+            if load.profile is not None:
+                yield ("loads", row, "profile"), load.profile, False
+        owners: dict[tuple[str, ...], Any] = {
+            ("economics",): self.economics,
+            ("weather",): self.weather,
+            **{("technologies", name): each for name, each in self.technologies.items()},
+        }
+        for where, owner in owners.items():
+            for field, hint in field_types(type(owner)).items():  # type: ignore[arg-type]
+                if Name in alternatives(hint) and isinstance(name := getattr(owner, field), str):
+                    bounded = Bounds(0) in typing.get_args(alternatives(hint)[0])
+                    yield (*where, field), name, not (bounded and owner is self.weather)
+
+    def _summary(self) -> Rows:
+        network, budget = self.network, self.economics.budget
+        return [
+            ("Study", self.name),
+            ("Nodes", f"{len(network.node_names):,}"),
+            ("Feeders", f"{len(network.feeders):,}"),
+            ("Load", f"{sum(load.power_kw for load in network.loads):,.0f} kW"),
+            ("Technologies", listing(self.technologies) or "none"),
+            ("Candidates", listing(self.candidates) or "none"),
+            ("Budget", "no limit" if budget is None else f"${budget:,.0f}"),
+        ]
+
+    def __repr__(self) -> str:
+        return (
+            f"<Study {self.name!r}: {len(self.network.node_names)} nodes, "
+            f"{len(self.network.loads)} loads, {len(self.candidates)} candidates>"
+        )

@@ -1,0 +1,47 @@
+"""Batteries."""
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gridsim.core.checks import Fraction, NonNegative
+from gridsim.model.conditions import Conditions
+from gridsim.model.source import PowerSource
+from gridsim.model.store import BackupReserve, Efficiency, StoragePolicy, Store, as_policy
+
+
+@attrs.frozen(kw_only=True, repr=False)
+class Storage(PowerSource):
+    """A battery. A snapshot draws its charge at random; a simulation tracks it and pays for it.
+
+    Parameters
+    ----------
+    rated_kw, energy_kwh
+        The limits on power, in either direction, and on stored energy.
+    efficiency
+        For the round trip. The loss is taken on charging.
+    initial_fraction
+        How full it is when a simulation starts.
+    policy
+        When it charges and discharges in a simulation. The default is a backup reserve.
+    """
+
+    rated_kw: NonNegative
+    energy_kwh: NonNegative
+    efficiency: Efficiency = 1.0
+    initial_fraction: Fraction = 1.0
+    policy: StoragePolicy = attrs.field(default=BackupReserve(), converter=as_policy)
+
+    def unit_power_kw(self, conditions: Conditions, rng: np.random.Generator) -> ArrayLike:
+        """What a uniformly drawn charge can give for an hour (Mena et al. 2014, eq. 7)."""
+        return np.minimum(self.rated_kw, self.energy_kwh * rng.random(conditions.shape))
+
+    def store(self) -> Store:
+        """The battery, run by its policy."""
+        return Store(
+            energy_kwh=self.energy_kwh,
+            efficiency=self.efficiency,
+            initial_fraction=self.initial_fraction,
+            policy=self.policy,
+            rated_kw=self.rated_kw,
+        )

@@ -1,0 +1,129 @@
+"""Measured data on one regular clock."""
+
+import functools
+from collections.abc import Iterator, Mapping
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from gridsim.core.arrays import Floats, Ints
+from gridsim.core.errors import Fault, InputError, refuse
+from gridsim.core.frozen import FrozenDict
+from gridsim.model.names import as_name
+
+_HOUR = pd.Timedelta(hours=1)
+_MOST_PLACES = 10
+
+
+@attrs.frozen(kw_only=True, repr=False, eq=False)
+class TimeSeries:
+    """Measured series, hourly or finer, that share their timestamps. Build it with :meth:`of`.
+
+    Each column is a profile that a load, the weather or a price can name. A timestamp is the
+    start of the interval that its values cover.
+    """
+
+    times: pd.DatetimeIndex
+    columns: Mapping[str, Floats]
+
+    @classmethod
+    def of(cls, *tables: pd.DataFrame | pd.Series) -> "TimeSeries":
+        """Join pandas tables that have a DatetimeIndex. The first one's zone is local time.
+
+        Gaps, duplicates, missing values and tables that do not line up are errors.
+        """
+        frames = [pd.DataFrame(table) for table in tables]
+        if not frames:
+            raise InputError("a time series needs at least one table")
+        names = [frame.attrs.get("source", f"table {n}") for n, frame in enumerate(frames, 1)]
+        refuse(
+            each.inside(name)
+            for name, frame in zip(names, frames, strict=True)
+            for each in _table_faults(frame)
+        )
+        times = frames[0].index
+        columns: dict[str, Floats] = {}
+        faults = []
+        for name, frame in zip(names, frames, strict=True):
+            if problem := _misalignment(frame.index, times):
+                faults.append(Fault((name,), f"does not line up with {names[0]}: {problem}"))
+            for column, values in frame.items():
+                if (key := as_name(str(column))) in columns:
+                    faults.append(Fault((name, key), "this name is used twice; rename one column"))
+                columns[key] = values.to_numpy(float, copy=True)
+                columns[key].flags.writeable = False
+        refuse(faults)
+        return cls(times=times, columns=FrozenDict(columns))
+
+    @property
+    def step_h(self) -> float:
+        """Hours from one timestamp to the next."""
+        return (self.times[1] - self.times[0]) / _HOUR
+
+    @functools.cached_property
+    def hour(self) -> Ints:
+        """The local hour of the day at each timestamp."""
+        return self.times.hour.to_numpy(np.int64)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The series as one table."""
+        return pd.DataFrame(dict(self.columns), index=self.times.rename("time"))
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, TimeSeries)
+            and not _misalignment(self.times, other.times)
+            and np.array_equal(self.hour, other.hour)
+            and self.columns.keys() == other.columns.keys()
+            and all(np.array_equal(v, other.columns[name]) for name, v in self.columns.items())
+        )
+
+    def __hash__(self) -> int:
+        return hash((len(self.times), frozenset(self.columns)))
+
+    def __repr__(self) -> str:
+        return f"<TimeSeries of {', '.join(self.columns)}: {_span(self.times)}>"
+
+
+def _span(times: pd.DatetimeIndex) -> str:
+    return f"{times[0]} to {times[-1]}, every {(times[1] - times[0]) / _HOUR * 60:g} min"
+
+
+def _misalignment(times: pd.DatetimeIndex, reference: pd.DatetimeIndex) -> str | None:
+    if (times.tz is None) != (reference.tz is None):
+        return "only one of them has a time zone; set time_zone for both"
+    if len(times) != len(reference) or (times != reference).any():
+        return f"it runs {_span(times)}, against {_span(reference)}; trim or resample one of them"
+    return None
+
+
+def _table_faults(frame: pd.DataFrame) -> Iterator[Fault]:
+    times = frame.index
+    if not isinstance(times, pd.DatetimeIndex) or len(times) < 2 or times.hasnans:
+        yield Fault((), "needs a timestamp on every row (a DatetimeIndex), and at least two rows")
+        return
+    rows = frame.attrs.get("rows")
+
+    def place(position: int) -> str:
+        return f"row {rows[position]} ({times[position]})" if rows else str(times[position])
+
+    steps = pd.Series(times[1:] - times[:-1])
+    forward = steps[steps > pd.Timedelta(0)]
+    step = forward.mode().min() if len(forward) else _HOUR
+    if step > _HOUR or _HOUR % step:
+        yield Fault((), f"the step is {step}; resample to an hour, or a whole part of one")
+        return
+    hint = "" if times.tz else ". If the clocks changed here, set time_zone"
+    for position in np.flatnonzero(steps != step)[:_MOST_PLACES]:
+        if steps[position] > step:
+            problem = f"follows a gap after {times[position]}; fill in the missing rows"
+        elif times[position + 1] in times[: position + 1]:
+            problem = "is a duplicate timestamp; remove one of the rows"
+        else:
+            problem = f"is out of order or off the {step / _HOUR * 60:g} min step; sort or mend it"
+        yield Fault((place(position + 1),), problem + hint)
+    for column, values in frame.items():
+        numbers = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
+        for position in np.flatnonzero(~np.isfinite(numbers))[:_MOST_PLACES]:
+            yield Fault((place(position), str(column)), "has no finite number; fill the gap")

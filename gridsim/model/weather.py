@@ -1,0 +1,76 @@
+"""Sun, wind and temperature."""
+
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+
+from gridsim.core.arrays import Floats, Ints
+from gridsim.core.checks import Checked, NonNegative, Positive
+from gridsim.core.errors import Fault, fault, warn
+from gridsim.model.failure import short_repr
+from gridsim.model.names import Name
+
+_PAPER = {"irradiance_alpha": 0.26, "irradiance_beta": 0.73, "wind_scale_m_per_s": 7.96}
+
+
+@attrs.frozen(kw_only=True, repr=False)
+class Weather(Checked):
+    """The weather, drawn from distributions or read from profiles.
+
+    Parameters
+    ----------
+    shared
+        One draw for all nodes. If false each node draws its own, as in the paper.
+    ambient_c
+        Air temperature: a number, or the name of a profile.
+    irradiance_alpha, irradiance_beta
+        By day, irradiance in kW/m² follows this beta distribution.
+    night_h
+        The hours at which night starts and ends.
+    wind_scale_m_per_s, wind_shape
+        Wind speed follows this Weibull distribution.
+    irradiance_w_per_m2, wind_m_per_s
+        A number or the name of a profile, in place of the distribution.
+    """
+
+    shared: bool = True
+    ambient_c: float | Name = 25.0
+    irradiance_alpha: Positive | None = None
+    irradiance_beta: Positive | None = None
+    night_h: tuple[int, int] = attrs.field(default=(22, 6), converter=tuple)  # type: ignore[assignment]
+    wind_scale_m_per_s: Positive | None = None
+    wind_shape: Positive = 2.0
+    irradiance_w_per_m2: NonNegative | Name | None = None
+    wind_m_per_s: NonNegative | Name | None = None
+
+    __repr__ = short_repr
+
+    def _draw_irradiance_kw_per_m2(self, hour: Ints, rng: np.random.Generator) -> Floats:
+        dusk, dawn = self.night_h
+        day = (hour - dusk) % 24 >= (dawn - dusk) % 24
+        alpha, beta = self._parameter("irradiance_alpha"), self._parameter("irradiance_beta")
+        irradiance = np.zeros(hour.shape)
+        irradiance[day] = rng.beta(alpha, beta, day.sum())
+        return irradiance
+
+    def _draw_wind_m_per_s(self, hour: Ints, rng: np.random.Generator) -> Floats:
+        return self._parameter("wind_scale_m_per_s") * rng.weibull(self.wind_shape, hour.shape)
+
+    def _parameter(self, name: str) -> float:
+        if (value := getattr(self, name)) is None:
+            value = _PAPER[name]
+            warn(f"weather.{name} is not given, so the paper's {value} is used; give your site's")
+        return value
+
+    def _rivals(self) -> tuple[tuple[str, ...], ...]:
+        return (
+            ("irradiance_alpha", "irradiance_w_per_m2"),
+            ("irradiance_beta", "irradiance_w_per_m2"),
+            ("wind_scale_m_per_s", "wind_m_per_s"),
+        )
+
+    def _faults(self) -> Iterator[Fault]:
+        yield from self._rival_faults()
+        if len(self.night_h) != 2 or any(hour not in range(25) for hour in self.night_h):
+            yield fault("night_h", f"is {list(self.night_h)}; give two whole hours, as in [22, 6]")

@@ -1,0 +1,71 @@
+"""The question that both engines answer, and the shape of their answer.
+
+Dispatch is a market. Each column stands at a node, and in each row (an hour) it either offers
+power at a price or bids for it. A load bids its shedding price, so to leave a bid unserved is to
+shed it. The engines minimise the cost of used offers, unserved bids and feeders.
+"""
+
+from typing import Any, Protocol
+
+import attrs
+import numpy as np
+
+from gridsim.core.arrays import Bools, Floats, Ints
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Market:
+    """Offers and bids, row by column, and the state of the feeders, row by feeder."""
+
+    unit_kw: Floats  # positive offers, negative bids
+    price_per_kwh: Floats
+    feeder_up: Bools
+
+    def take(self, rows: Ints | Bools | slice) -> "Market":
+        return Market(
+            unit_kw=self.unit_kw[rows],
+            price_per_kwh=self.price_per_kwh[rows],
+            feeder_up=self.feeder_up[rows],
+        )
+
+    def size_kw(self, units: Floats) -> Floats:
+        """The power of all the units in each column."""
+        return self.unit_kw * units
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Dispatch:
+    """A cleared market, with one row for each of its rows."""
+
+    cost_per_h: Floats
+    power_kw: Floats  # used offers are positive, served bids negative
+    flow_kw: Floats
+    nodal_price_per_kwh: Floats
+
+    @classmethod
+    def empty(cls, rows: int, columns: int, feeders: int, nodes: int) -> "Dispatch":
+        return cls(
+            cost_per_h=np.zeros(rows),
+            power_kw=np.zeros((rows, columns)),
+            flow_kw=np.zeros((rows, feeders)),
+            nodal_price_per_kwh=np.zeros((rows, nodes)),
+        )
+
+    def put(self, rows: Ints | Bools | slice, part: "Dispatch") -> None:
+        for field in attrs.fields(Dispatch):
+            getattr(self, field.name)[rows] = getattr(part, field.name)
+
+
+class Engine(Protocol):
+    """Clears markets on one grid."""
+
+    name: str
+
+    def prepare(self, market: Market) -> Any:
+        """Do once the work that does not depend on the units."""
+
+    def costs(self, prepared: Any, units: Floats) -> Floats:
+        """The least cost, plan by row, for units given as plan by column."""
+
+    def dispatch(self, prepared: Any, units: Floats) -> Dispatch:
+        """Everything, for one vector of units."""

@@ -1,0 +1,1 @@
+"""From simpy timelines to reliability indices."""
