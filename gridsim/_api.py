@@ -22,19 +22,27 @@ from gridsim.model.technologies.vehicle import ElectricVehicle, EVBlock
 from gridsim.model.technologies.wind import WindTurbine
 from gridsim.model.timeseries import TimeSeries
 from gridsim.model.weather import Weather
+from gridsim.planning.evolution import DE, HCDE
+from gridsim.planning.exact import Exact, certify
+from gridsim.planning.result import SearchResult
+from gridsim.planning.risk import Risk
+from gridsim.planning.validation import validate
 
 __all__ = [
     "BackupReserve",
     "Candidate",
     "Conditions",
+    "DE",
     "EVBlock",
     "Economics",
     "ElectricVehicle",
     "Estimate",
     "Evaluation",
     "Evaluator",
+    "Exact",
     "Feeder",
     "Generator",
+    "HCDE",
     "InputError",
     "Load",
     "MainSupply",
@@ -43,6 +51,8 @@ __all__ = [
     "PeakShaving",
     "Plan",
     "PowerSource",
+    "Risk",
+    "SearchResult",
     "SolarPV",
     "SolverError",
     "Source",
@@ -54,8 +64,10 @@ __all__ = [
     "TimeSeries",
     "Weather",
     "WindTurbine",
+    "certify",
     "load_plan",
     "load_study",
     "save_plan",
     "save_study",
+    "validate",
 ]

@@ -24,11 +24,7 @@ class Estimate:
     @classmethod
     def of(cls, sample: Floats) -> "Estimate":
         """The mean of independent draws."""
-        n = len(sample)
-        mean = sample.sum() / n
-        deviation = sample - mean
-        squares = (deviation * deviation).sum()
-        return cls(mean, math.sqrt(squares / (n * (n - 1))) if n > 1 else math.nan)
+        return Moments.of(sample).estimate()
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
         """The normal confidence interval of the mean."""
@@ -66,10 +62,13 @@ class Moments:
     @classmethod
     def of(cls, sample: Floats) -> "Moments":
         """The moments over the first axis."""
-        mean = sample.mean(axis=0)
-        return cls(len(sample), mean, ((sample - mean) ** 2).sum(axis=0))
+        mean = np.add.reduce(sample) / len(sample)
+        deviation = sample - mean
+        return cls(len(sample), mean, np.add.reduce(deviation * deviation))
 
     def __add__(self, other: "Moments") -> "Moments":
+        if not self.count:
+            return other
         count = self.count + other.count
         step, share = other.mean - self.mean, other.count / count
         squares = self.squares + other.squares + step**2 * self.count * share
@@ -79,7 +78,7 @@ class Moments:
     def stderr(self) -> Any:
         if self.count < 2:
             return np.full_like(self.mean, np.nan)
-        return np.sqrt(self.squares / (self.count * (self.count - 1)))
+        return (self.squares / (self.count * (self.count - 1))) ** 0.5
 
     def estimate(self) -> Estimate:
         return Estimate(self.mean, self.stderr)

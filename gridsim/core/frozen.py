@@ -1,6 +1,6 @@
 """A mapping that cannot change, for the fields of frozen classes."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, ValuesView
 from typing import TypeVar
 
 K = TypeVar("K")
@@ -18,6 +18,9 @@ class FrozenDict(Mapping[K, V]):
 
     def __iter__(self) -> Iterator[K]:
         return iter(self._items)
+
+    def values(self) -> ValuesView[V]:
+        return self._items.values()  # much quicker than the inherited view
 
     def __len__(self) -> int:
         return len(self._items)

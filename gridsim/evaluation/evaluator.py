@@ -68,12 +68,13 @@ class Evaluator:
             sample.is_kept = False
         units = sample.layout.column_units(vector[None])
         detail = functools.partial(tally, sample, units[0])
-        if sample.is_kept and self.engine == "radial":
-            costs = [block.operating_costs(units)[0] for block in sample]
-            operating = Estimate.of(np.concatenate(costs))
+        if self.engine == "radial":
+            operating = Moments()
+            for block in sample:
+                operating += Moments.of(block.operating_costs(units)[0])
         else:  # a second pass for the detail would cost as much as the first
-            totals: dict[str, Moments] = dict(detail())
-            operating, detail = totals["operating"].estimate(), functools.partial(dict, totals)
+            totals = detail()
+            operating, detail = totals["operating"], functools.partial(dict, totals)
         investment_per_h = float(vector @ self._space.unit_cost_per_h)
         return Evaluation(
             plan=plan,

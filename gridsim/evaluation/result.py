@@ -7,9 +7,9 @@ from collections.abc import Callable, Mapping
 import attrs
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from gridsim.core.arrays import Floats, Ints
+from gridsim.core.compiled import compiled
 from gridsim.core.display import Rows, Summarised
 from gridsim.core.estimate import Estimate, Moments
 from gridsim.evaluation.sample import Block, Sample
@@ -29,9 +29,14 @@ def tally(sample: Sample, units: Floats) -> Totals:
     return dict(totals)
 
 
+@compiled()
 def _grouped(values: Floats, group: Ints, groups: int) -> Floats:
-    members = np.arange(len(group))
-    return values @ sparse.csr_array((np.ones(len(group)), (members, group)), (len(group), groups))
+    """Each row's sums over groups of columns."""
+    sums = np.zeros((len(values), groups))
+    for row in range(len(values)):
+        for column in range(len(group)):
+            sums[row, group[column]] += values[row, column]
+    return sums
 
 
 def _quantities(block: Block, units: Floats) -> dict[str, Floats]:

@@ -68,7 +68,7 @@ class Block:
 
     def sales_per_h(self, units: Floats) -> Floats:
         fixed, per_unit, columns = self._sales
-        return fixed + np.einsum("pc,cr->pr", units[:, columns], per_unit)
+        return fixed + np.einsum("pc,cr->pr", units.take(columns, axis=1), per_unit)
 
     def operating_costs(self, units: Floats) -> Floats:
         """Eq. 8, plan by snapshot: the engine's cost, less the revenue of all demand."""

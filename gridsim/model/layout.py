@@ -83,6 +83,7 @@ class Layout:
         self.base_units = np.ones(len(self.column_node))
         self.base_units[: len(owner)] = [existing[self.sites[site]] for site in owner]
         slot = np.array([self.space.index.get(self.sites[site], -1) for site in owner], np.int64)
+        self._column_slot = np.concatenate([slot, np.full(len(network.loads), -1)])
         self.planned_column = np.flatnonzero(slot >= 0)
         self.planned_slot = slot[self.planned_column]
 
@@ -102,10 +103,8 @@ class Layout:
 
     def column_units(self, plan_units: Floats) -> Floats:
         """The units in each column, for each row of plan vectors."""
-        units = np.empty((len(plan_units), len(self.base_units)))
-        units[:] = self.base_units
-        units[:, self.planned_column] += plan_units[:, self.planned_slot]
-        return units
+        padded = np.concatenate([plan_units, np.zeros((len(plan_units), 1))], axis=1)
+        return self.base_units + padded.take(self._column_slot, axis=1)
 
     @functools.cached_property
     def site_names(self) -> tuple[str, ...]:

@@ -1,6 +1,6 @@
 """The base class of every technology."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Iterable
 from typing import Any, ClassVar, Protocol
 
 import attrs
@@ -99,3 +99,12 @@ class PowerSource(Repairable):
 
 def has_process(technology: PowerSource) -> bool:
     return type(technology).process is not PowerSource.process
+
+
+def classes_in(technologies: Iterable[PowerSource]) -> set[type]:
+    """The classes that a worker needs in order to run these technologies."""
+    return {
+        type(part)
+        for technology in technologies
+        for part in (technology, *attrs.astuple(technology, recurse=False))
+    }

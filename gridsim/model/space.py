@@ -82,22 +82,20 @@ class PlanSpace:
         """A plan's units in each slot, or an error that lists all that is wrong with it."""
         plan = as_plan(plan)
         units = np.zeros(len(self.slots))
-        index = self.index
-        for slot, count in plan.units.items():
-            if slot not in index:
-                break
-            units[index[slot]] = count
-        else:
-            if self.holds(units):
-                return units
-        refuse(each.inside("plan") for each in self.faults(plan))
+        try:
+            units.put([self.index[slot] for slot in plan.units], list(plan.units.values()))
+            is_feasible = self.holds(units)
+        except KeyError:
+            is_feasible = False
+        if not is_feasible:
+            refuse(each.inside("plan") for each in self.faults(plan))
         return units
 
     def holds(self, units: Floats) -> bool:
-        return bool(
-            (units <= self.slot_limit).all()
-            and (self.membership @ units <= self.technology_limit).all()
-            and units @ self.unit_cost <= self.budget * _ROUNDING
+        return not (
+            np.count_nonzero(units > self.slot_limit)
+            or np.count_nonzero(self.membership.dot(units) > self.technology_limit)
+            or units.dot(self.unit_cost) > self.budget * _ROUNDING
         )
 
     def slot_faults(self, node: str, technology: str, units: int) -> Iterator[Fault]:

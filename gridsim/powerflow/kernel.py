@@ -19,39 +19,41 @@ does not notice a change in another one.
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import prange
+from numba import prange, uint64
 
 from gridsim.core.arrays import Floats, Ints
 from gridsim.core.compiled import compiled
 
-NONE = -1
-USED, SPARE = 0, 1
+# Indices are unsigned throughout, because numba tests every signed one for wrapping around.
+NONE, ONE, TWO = np.uint64(0), np.uint64(1), np.uint64(2)
 
 # Segment i is entry 2i of a near-end heap and entry 2i + 1 of a far-end heap. The even entry holds
-# its kW, which is zero once it has left either heap.
+# its kW, which is zero once it has left either heap. Entry 0 stands for an empty heap.
 ENTRY = np.dtype(
-    [("key", "f8"), ("kw", "f8"), ("child", "i4"), ("sibling", "i4"), ("column", "i8")], align=True
+    [("key", "f8"), ("kw", "f8"), ("child", "u4"), ("sibling", "u4"), ("column", "u8")], align=True
 )
 SIDE = np.dtype(
     [
-        ("near", "i4"),
-        ("far", "i4"),
+        ("near", "u8"),
+        ("far", "u8"),
         ("kw", "f8"),
         ("limit", "f8"),  # the key at which the feeder's capacity cut the side
         ("need_kw", "f8"),  # on the used side: the node's own demand
-        ("price", "f8"),  # on the used side: the node's price if it traded with no parent
+        ("price", "f8"),  # on the used side: the node's price if it did not trade with its parent
     ],
     align=True,
 )
+
+_inlined = compiled(_nrt=False, forceinline=True)  # no reference counting in the hot loops
 
 
 class Book(NamedTuple):
     """A forest and its market. Per-node arrays describe the link to the node's parent."""
 
-    parent: Ints
-    first: Ints  # where each node's columns start in a row of `order`
-    first_bidder: Ints  # and in `bidders`, the columns that bid in some row
-    bidders: Ints
+    parent: Any  # a root is its own parent
+    first: Any  # where each node's columns start in a row of `order`
+    bidders: Any  # the columns that bid in some row
+    bidder_node: Any
     cheapest_link: Floats  # the least cost of any feeder at each node
     capacity_kw: Floats  # row by node; zero at a root and where the link is out
     depth: Floats  # row by node
@@ -61,81 +63,89 @@ class Book(NamedTuple):
     price_range: Floats  # row by (cheapest offer, dearest bid)
 
 
-@compiled(_nrt=False, forceinline=True)
-def _meld(heap: Any, a: int, b: int) -> int:
-    if a == NONE:
-        return b
-    if b == NONE:
-        return a
-    if heap[b].key < heap[a].key:
-        a, b = b, a
-    heap[b].sibling = heap[a].child
-    heap[a].child = b
-    return a
+@_inlined
+def _link(heap: Any, a: Any, b: Any) -> Any:
+    """Join two heaps that are not empty."""
+    swap = heap[b].key < heap[a].key
+    top, under = (b if swap else a), (a if swap else b)
+    heap[under].sibling = heap[top].child
+    heap[top].child = under
+    return top
 
 
-@compiled(_nrt=False)
-def _top(heap: Any, root: int) -> int:
+@_inlined
+def _meld(heap: Any, a: Any, b: Any) -> Any:
+    return a | b if a == NONE or b == NONE else _link(heap, a, b)
+
+
+@_inlined
+def _top(heap: Any, root: Any) -> Any:
     """Pop spent entries until a live one is on top."""
-    while root != NONE and heap[root & ~1].kw <= 0:
-        entry, pairs = heap[root].child, NONE
+    while heap[root & ~ONE].kw <= 0:
+        entry, pairs, root = uint64(heap[root].child), NONE, NONE
         while entry != NONE:
-            other = heap[entry].sibling
-            following = NONE if other == NONE else heap[other].sibling
-            pair = _meld(heap, entry, other)
+            other = uint64(heap[entry].sibling)
+            if other == NONE:
+                root = entry
+                break
+            following = uint64(heap[other].sibling)
+            pair = _link(heap, entry, other)
             heap[pair].sibling = pairs
             pairs, entry = pair, following
-        root = NONE
         while pairs != NONE:
-            following = heap[pairs].sibling
+            following = uint64(heap[pairs].sibling)
             root = _meld(heap, pairs, root)
             pairs = following
     return root
 
 
-@compiled(_nrt=False, forceinline=True)
-def _add(heap: Any, size: int, side: Any, key: float, kw: float, column: int) -> int:
+@_inlined
+def _add(heap: Any, size: Any, side: Any, key: float, kw: float, column: Any) -> Any:
     """Put a segment on a side, and return the new size of the pool."""
-    near, far = heap[size], heap[size + 1]
+    near, far = heap[size], heap[size + ONE]
     near.key, near.child, near.kw, near.column = key, NONE, kw, column
     far.key, far.child = -key, NONE
     side.near = _meld(heap, size, side.near)
-    side.far = _meld(heap, side.far, size + 1)
+    side.far = _meld(heap, side.far, size + ONE)
     side.kw += kw
-    return size + 2
+    return size + TWO
 
 
-@compiled(_nrt=False, forceinline=True)
+@_inlined
 def _pass_up(heap: Any, side: Any, parent: Any, capacity_kw: float) -> None:
     """Trim a side's far end to the link's capacity, and pool the rest with the parent's."""
+    if side.near == NONE:
+        return
     excess_kw = side.kw - capacity_kw
-    while excess_kw > 0:
-        side.far = _top(heap, side.far)
-        if side.far == NONE:
-            break
-        segment = heap[side.far - 1]
-        cut_kw = min(excess_kw, segment.kw)
-        segment.kw -= cut_kw
-        excess_kw -= cut_kw
-        side.limit = segment.key
-    parent.near = _meld(heap, _top(heap, side.near), parent.near)
+    if excess_kw > 0:
+        while excess_kw > 0:
+            side.far = _top(heap, side.far)
+            if side.far == NONE:
+                break
+            segment = heap[side.far - ONE]
+            cut_kw = min(excess_kw, segment.kw)
+            segment.kw -= cut_kw
+            excess_kw -= cut_kw
+            side.limit = segment.key
+        side.near, side.kw = _top(heap, side.near), capacity_kw
+    parent.near = _meld(heap, side.near, parent.near)
     parent.far = _meld(heap, side.far, parent.far)
-    parent.kw += min(side.kw, capacity_kw)
+    parent.kw += side.kw
 
 
-@compiled(_nrt=False, forceinline=True)
+@_inlined
 def _swap(
-    heap: Any, size: int, used: Any, spare: Any, depth: float, useful: Any, taken: Floats
-) -> tuple[int, float]:
+    heap: Any, size: Any, used: Any, spare: Any, depth: float, useful: Any, taken: Floats
+) -> tuple[Any, float]:
     """Replace dear used power with cheap spare power. Return the pool's size, and the saving."""
     floor, ceiling, tolerance = useful
     saved = 0.0
     # Swapped power changes sides. A segment that meets several others moves as one piece, so
     # its power is gathered here until it ends.
     freed_kw = engaged_kw = 0.0
-    saving = _saving(heap, used, spare, depth)
+    saving = 2 * depth - heap[used.near].key - heap[spare.near].key
     while saving > tolerance:
-        if size + 4 > len(heap):
+        if size + TWO * TWO > uint64(len(heap)):
             return size, np.nan
         dear, cheap = heap[used.near], heap[spare.near]
         kw = min(dear.kw, cheap.kw)
@@ -150,7 +160,7 @@ def _swap(
             taken[dear.column] -= kw
             taken[cheap.column] += kw
         used.near, spare.near = _top(heap, used.near), _top(heap, spare.near)
-        saving = _saving(heap, used, spare, depth)
+        saving = 2 * depth - heap[used.near].key - heap[spare.near].key
         if saving <= tolerance or dear.kw <= 0:
             if depth - dear.key < ceiling:
                 size = _add(heap, size, spare, 2 * depth - dear.key, freed_kw, dear.column)
@@ -164,68 +174,65 @@ def _swap(
     return size, saved
 
 
-@compiled(_nrt=False, forceinline=True)
-def _saving(heap: Any, used: Any, spare: Any, depth: float) -> float:
-    if used.near == NONE or spare.near == NONE:
-        return 0.0
-    return 2 * depth - heap[used.near].key - heap[spare.near].key
-
-
-@compiled(_nrt=False)
-def _clear(book: Book, row: int, units: Floats, heap: Any, sides: Any, taken: Floats) -> float:
+@_inlined
+def _clear(book: Book, row: Any, units: Floats, heap: Any, sides: Any, taken: Floats) -> float:
     """The least cost of one row, or NaN if the pool of segments is too small.
 
     If ``taken`` has room, it gets the used part of each offer and the unserved part of each bid.
     """
     unit_kw, price, order = book.unit_kw[row], book.price[row], book.order[row]
     lowest, highest = book.price_range[row, 0], book.price_range[row, 1]
+    heap[NONE].key, heap[NONE].kw = np.inf, 1.0
+    for node in range(len(sides)):
+        for side in (sides[node, 0], sides[node, 1]):
+            side.near, side.far, side.kw, side.limit, side.need_kw = NONE, NONE, 0.0, np.inf, 0.0
     # No offer can be used beyond the total demand. The cap keeps unlimited supplies finite.
     plenty_kw = 1.0
-    for node in range(len(book.parent)):
-        need_kw = 0.0
-        for place in range(book.first_bidder[node], book.first_bidder[node + 1]):
-            need_kw -= min(unit_kw[book.bidders[place]] * units[book.bidders[place]], 0.0)
-        plenty_kw += need_kw
-        for side in (sides[2 * node + USED], sides[2 * node + SPARE]):
-            side.near, side.far, side.kw, side.limit = NONE, NONE, 0.0, np.inf
-        sides[2 * node + USED].need_kw = need_kw
-    cost, size = 0.0, 0
+    for bid in range(len(book.bidders)):
+        bid_kw = min(unit_kw[book.bidders[bid]] * units[book.bidders[bid]], 0.0)
+        sides[book.bidder_node[bid], 0].need_kw -= bid_kw
+        plenty_kw -= bid_kw
+    cost, size = 0.0, TWO
 
     for node in range(len(book.parent)):
-        used, spare = sides[2 * node + USED], sides[2 * node + SPARE]
+        used, spare = sides[node, 0], sides[node, 1]
         depth, capacity_kw = book.depth[row, node], book.capacity_kw[row, node]
         start, stop = book.first[node], book.first[node + 1]
-        if size + 4 * (stop - start) > len(heap):
+        if size + TWO * TWO * (stop - start) > uint64(len(heap)):
             return np.nan
         # Power from elsewhere costs at least `floor` here, and is worth at most `ceiling`.
         # Segments beyond them can never be swapped, so they only bound the node's price.
         floor, ceiling = lowest + book.cheapest_link[node], highest - book.cheapest_link[node]
-        need_kw, low = used.need_kw, lowest
+        need_kw, used.price = used.need_kw, lowest
         for place in range(start, stop):
             column = order[place]
-            slope, kw = price[column], min(abs(unit_kw[column] * units[column]), plenty_kw)
+            kw = unit_kw[column] * units[column]
+            if kw == 0:
+                continue
+            slope, kw = price[column], min(abs(kw), plenty_kw)
             take_kw = min(kw, need_kw)
             need_kw -= take_kw
             cost += take_kw * slope
             if len(taken):
                 taken[column] = take_kw
-                if take_kw > 0 and slope <= floor:
-                    low = max(low, slope)
-            if (slope > floor) & (take_kw > 0):
-                size = _add(heap, size, used, depth - slope, take_kw, column)
-            if (slope < ceiling) & (kw > take_kw):
+            if take_kw > 0:
+                if slope > floor:
+                    size = _add(heap, size, used, depth - slope, take_kw, column)
+                else:
+                    used.price = max(lowest, slope)
+            if slope < ceiling and kw > take_kw:
                 size = _add(heap, size, spare, depth + slope, kw - take_kw, column)
-        used.price = low
 
-        tolerance = 1e-14 * (depth + abs(lowest) + abs(highest))
-        useful = (floor, ceiling, tolerance) if capacity_kw > 0 else (np.inf, -np.inf, tolerance)
-        size, saved = _swap(heap, size, used, spare, depth, useful, taken)
-        cost -= saved
-        if used.near != NONE:
-            used.price = max(used.price, depth - heap[used.near].key)
+        if spare.near != NONE:
+            useful = floor, ceiling, 1e-14 * (depth + abs(lowest) + abs(highest))
+            if capacity_kw <= 0:  # nothing leaves a root
+                useful = np.inf, -np.inf, useful[2]
+            size, saved = _swap(heap, size, used, spare, depth, useful, taken)
+            cost -= saved
+        used.price = max(used.price, depth - heap[used.near].key)
         if capacity_kw > 0:
-            _pass_up(heap, used, sides[2 * book.parent[node] + USED], capacity_kw)
-            _pass_up(heap, spare, sides[2 * book.parent[node] + SPARE], capacity_kw)
+            _pass_up(heap, used, sides[book.parent[node], 0], capacity_kw)
+            _pass_up(heap, spare, sides[book.parent[node], 1], capacity_kw)
     return cost
 
 
@@ -244,7 +251,7 @@ def _read_out(book: Book, row: int, units: Floats, sides: Any, out: Any) -> None
         else:
             export_kw[node] = 0.0
     for node in range(len(book.parent) - 1, -1, -1):
-        used, spare = sides[2 * node + USED], sides[2 * node + SPARE]
+        used, spare = sides[node, 0], sides[node, 1]
         price[node] = used.price
         if book.capacity_kw[row, node] > 0:
             parent, depth = book.parent[node], book.depth[row, node]
@@ -256,16 +263,17 @@ def _read_out(book: Book, row: int, units: Floats, sides: Any, out: Any) -> None
 @compiled()
 def _solve_rows(start: int, stop: int, book: Book, units: Floats, cost: Floats, out: Any) -> None:
     heap = np.empty(8 * units.shape[1] + 8, ENTRY)
-    sides = np.empty(2 * len(book.parent), SIDE)
+    sides = np.empty((len(book.parent), 2), SIDE)
     record = len(out[0]) > 0
     nowhere = np.empty(0)
-    for row in range(start, stop):
+    for row in range(uint64(start), uint64(stop)):
         taken = out[0][row] if record else nowhere
         for plan in range(len(units)):  # innermost: like plans take like branches
-            cost[plan, row] = _clear(book, row, units[plan], heap, sides, taken)
-            while np.isnan(cost[plan, row]) and len(heap) < 2**28:
-                heap = np.empty(2 * len(heap), ENTRY)
+            while True:
                 cost[plan, row] = _clear(book, row, units[plan], heap, sides, taken)
+                if not np.isnan(cost[plan, row]) or len(heap) > 2**26:
+                    break
+                heap = np.empty(2 * len(heap), ENTRY)
         if record:
             _read_out(book, row, units[0], sides, out)
 
@@ -285,7 +293,7 @@ def solve_in_parallel(threads: int, book: Book, units: Floats, cost: Floats, out
 @compiled()
 def sort_columns(first: Ints, columns: Ints, unit_kw: Floats, price: Floats) -> Any:
     """Each row's columns by node and then by price, and the row's range of useful prices."""
-    order = np.empty(unit_kw.shape, np.int32)
+    order = np.empty(unit_kw.shape, np.uint32)
     price_range = np.zeros((len(unit_kw), 2))
     for row in range(len(unit_kw)):
         lowest, highest = np.inf, -np.inf
@@ -314,6 +322,6 @@ def path_costs(parent: Ints, link_cost: Floats) -> Floats:
     depth = link_cost.copy()
     for row in range(len(depth)):
         for node in range(len(parent) - 1, -1, -1):
-            if parent[node] != NONE:
+            if parent[node] != node:
                 depth[row, node] += depth[row, parent[node]]
     return depth

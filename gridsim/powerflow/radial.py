@@ -1,5 +1,6 @@
 """The engine for radial networks: lays a grid out as a forest for the kernel."""
 
+import math
 from collections import defaultdict
 from typing import Any
 
@@ -52,7 +53,7 @@ class RadialEngine:
         )
         self._rank = np.empty(grid.nodes, np.int64)  # the kernel's number of each node
         self._rank[list(reversed(forest))] = np.arange(grid.nodes)
-        self._parent = np.full(grid.nodes, kernel.NONE)
+        self._parent = np.arange(grid.nodes, dtype=np.uint64)
         self._child = np.zeros(len(grid.ends), np.int64)  # the lower end of each feeder
         self._direction = np.zeros(len(grid.ends))
         for node, (first, parent) in forest.items():
@@ -66,7 +67,7 @@ class RadialEngine:
         self._cheapest_link = np.full(grid.nodes, np.inf)
         for end in grid.ends[grid.closed].T:
             np.minimum.at(self._cheapest_link, self._rank[end], grid.cost_per_kwh[grid.closed])
-        column_rank = self._rank[column_node]
+        self._column_rank = column_rank = self._rank[column_node]
         self._columns = np.argsort(column_rank, kind="stable")
         self._first = np.searchsorted(column_rank[self._columns], np.arange(grid.nodes + 1))
 
@@ -85,12 +86,12 @@ class RadialEngine:
             link_cost[:, child] = (share * grid.cost_per_kwh[bundle]).sum(axis=1)
         unit_kw, price = map(np.ascontiguousarray, (market.unit_kw, market.price_per_kwh))
         order, price_range = kernel.sort_columns(self._first, self._columns, unit_kw, price)
-        bids = np.flatnonzero((unit_kw.min(axis=0) < 0)[self._columns])
+        bids = np.flatnonzero(unit_kw.min(axis=0) < 0)
         book = kernel.Book(
             parent=self._parent,
-            first=self._first,
-            first_bidder=np.searchsorted(bids, self._first),
-            bidders=self._columns[bids],
+            first=self._first.astype(np.uint64),
+            bidders=bids.astype(np.uint64),
+            bidder_node=self._column_rank[bids].astype(np.uint64),
             cheapest_link=self._cheapest_link,
             capacity_kw=capacity_kw,
             depth=kernel.path_costs(self._parent, link_cost),
@@ -117,7 +118,7 @@ class RadialEngine:
 
     def dispatch(self, prepared: tuple[kernel.Book, list[Floats]], units: Floats) -> Dispatch:
         book, shares = prepared
-        power_kw = np.empty_like(book.unit_kw)
+        power_kw = np.zeros_like(book.unit_kw)
         export_kw, price = np.zeros((2, *book.depth.shape))
         cost = _solve(book, units[None], (power_kw, export_kw, price))
         flow_kw = export_kw[:, self._child] * self._direction
@@ -138,6 +139,6 @@ def _solve(book: kernel.Book, units: Floats, out: Any) -> Floats:
         kernel.solve(*arguments)
     else:
         on_free_cores(kernel.solve_in_parallel, kernel.solve, *arguments)
-    if not np.isfinite(cost.sum()):
+    if not math.isfinite(np.add.reduce(cost, axis=None)):
         raise SolverError("the radial dispatch overflowed; check the study for huge values")
     return cost

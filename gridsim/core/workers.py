@@ -1,0 +1,129 @@
+"""Running tasks on any executor, with users' own classes and without crowding the cores."""
+
+import collections
+import contextlib
+import os
+import sys
+import sysconfig
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from typing import Any, TypeVar
+
+import cloudpickle
+import threadpoolctl
+
+from gridsim.core.checks import AtLeastOne, require
+from gridsim.core.compiled import one_core
+from gridsim.core.errors import InputError, import_extra
+
+T = TypeVar("T")
+
+_THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_QUEUED_TASKS = 512
+_local = threading.local()
+
+
+def cores() -> int:
+    import loky
+
+    return loky.cpu_count()
+
+
+@contextlib.contextmanager
+def dask_executor(address: str) -> Iterator[Executor]:
+    distributed = import_extra("distributed", "dask")
+    try:
+        client = distributed.Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"scheduler: cannot reach {address} ({error}); start one with `dask scheduler`"
+        ) from None
+    with client:
+        yield client.get_executor(pure=False)
+
+
+def run_tasks(
+    job: Callable[..., T],
+    tasks: Iterable[tuple[Any, ...]],
+    workers: int = 1,
+    executor: Executor | None = None,
+    own_code: Iterable[object] = (),
+    on_done: Callable[[T], None] | None = None,
+) -> Iterator[T]:
+    """``job(*task)`` for each task, in order. ``on_done`` gets each result as soon as it exists.
+
+    A worker unpacks ``job`` once and keeps it, so that what it caches serves many tasks.
+    ``own_code`` lists classes and functions that a worker may be unable to import.
+    """
+    require("workers", workers, AtLeastOne)
+    if executor is None and workers == 1:
+        for task in tasks:
+            result = job(*task)
+            if on_done:
+                on_done(result)
+            yield result
+        return
+    with contextlib.ExitStack() as stack:
+        pool = executor or stack.enter_context(_local_processes(workers))
+        packed, waiting = _pack(job, own_code), iter(tasks)
+        pending: collections.deque[Future[T]] = collections.deque()
+        stack.callback(lambda: [future.cancel() for future in pending])
+        reported: set[Future[T]] = set()
+        depth = _QUEUED_TASKS if executor else 4 * workers
+        while True:
+            while len(pending) < depth and (following := next(waiting, None)) is not None:
+                pending.append(pool.submit(_run_packed, packed, following))
+            if not pending:
+                return
+            done, _ = wait(set(pending) - reported, return_when=FIRST_COMPLETED)
+            for future in done:
+                if on_done:
+                    on_done(future.result())
+            reported |= done
+            while pending and pending[0] in reported:
+                reported.remove(pending[0])
+                yield pending.popleft().result()
+
+
+@contextlib.contextmanager
+def _local_processes(workers: int) -> Iterator[Executor]:
+    import loky  # unlike multiprocessing, it needs no `if __name__ == "__main__"` in a script
+
+    pool = loky.get_reusable_executor(workers, env=dict.fromkeys(_THREAD_SETTINGS, "1"))
+    try:
+        yield pool
+    except BaseException:
+        pool.shutdown(kill_workers=True)
+        raise
+
+
+def _pack(job: Callable[..., Any], own_code: Iterable[object]) -> bytes:
+    """Pickle a job with the source of the user's modules that are not installed."""
+    installed = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+    names = {
+        getattr(base, "__module__", "")
+        for each in own_code
+        for base in getattr(each, "__mro__", (each,))
+    }
+    modules = [
+        sys.modules[name]
+        for name in names - cloudpickle.list_registry_pickle_by_value()
+        if name.partition(".")[0] != "gridsim"
+        and not (getattr(sys.modules.get(name), "__file__", None) or installed[0]).startswith(installed)
+    ]
+    with contextlib.ExitStack() as stack:
+        for module in modules:
+            cloudpickle.register_pickle_by_value(module)
+            stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        return cloudpickle.dumps((os.getpid(), job))
+
+
+def _run_packed(packed: bytes, task: tuple[Any, ...]) -> Any:
+    if getattr(_local, "packed", None) != packed:
+        caller, _local.job = cloudpickle.loads(packed)
+        _local.packed = packed
+        if caller != os.getpid():
+            threadpoolctl.threadpool_limits(1)
+    with one_core():
+        return _local.job(*task)

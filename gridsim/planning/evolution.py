@@ -1,0 +1,195 @@
+"""Differential evolution, plain and with hierarchical clustering."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Annotated, SupportsFloat
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from gridsim.core.arrays import Floats, Ints
+from gridsim.core.checks import Bounds, Checked, Count, Fraction, require
+from gridsim.core.errors import InputError
+from gridsim.core.streams import stream
+from gridsim.evaluation.evaluator import Evaluator
+from gridsim.model.plan import Plan
+from gridsim.model.space import PlanSpace
+from gridsim.planning.clustering import DONORS_AND_TARGET, Dendrogram
+from gridsim.planning.result import SearchResult, conclude
+from gridsim.planning.risk import NEUTRAL, Risk
+from gridsim.planning.watch import Callback, Progress, Watch
+
+Objective = Callable[[Plan], SupportsFloat]
+
+_HISTORY = "best_objective evaluations cophenetic_correlation clustered active_population".split()
+_WORK_BETWEEN_CHECKS = 5_000_000  # slots times snapshots: some tens of milliseconds
+
+
+@attrs.frozen(kw_only=True)
+class DE(Checked):
+    """DE/rand/1/bin over whole numbers of units. The defaults are the paper's.
+
+    Parameters
+    ----------
+    mutation
+        The weight F of the difference between two donors.
+    crossover
+        The probability that a trial takes each coordinate from its mutant.
+    """
+
+    population: Annotated[int, Bounds(DONORS_AND_TARGET, 10_000)] = 50
+    generations: Count = 500
+    mutation: Annotated[float, Bounds(0, 2)] = 1.0
+    crossover: Fraction = 0.1
+    seed: Count = 0
+
+    def run(
+        self,
+        evaluator: Evaluator,
+        *,
+        objective: Objective | None = None,
+        risk: Risk = NEUTRAL,
+        callback: Callback | None = None,
+        time_limit_s: float | None = None,
+    ) -> SearchResult:
+        """Search the feasible plans of the evaluator's study. Ctrl-C returns the best so far.
+
+        Parameters
+        ----------
+        objective
+            Any function of a plan to minimise, in place of the ECG.
+        risk
+            How to weigh the ECG against the CVaR.
+        callback
+            Gets a ``Progress`` after each generation, and returns True to stop.
+        """
+        require("evaluator", evaluator, Evaluator)
+        require("risk", risk, Risk)
+        if objective is None:
+            evaluator._require_priced_shedding()
+        elif risk.weight:
+            raise InputError("give either objective or risk: risk weighs only the global cost")
+        space, rng = evaluator._space, stream(self.seed, "evolution")
+        population, history = _random_plans(space, self.population, rng), []
+        with Watch(time_limit_s, callback) as watch:
+            score = _Scorer(evaluator, objective, risk, watch)
+            has_choice = space.most_units.any()
+            scores = score(population if has_choice else population[:1])
+            history.append((score.best[0], score.count, math.nan, False, len(scores)))
+            for generation in range(1, self.generations + 1 if has_choice else 0):
+                active, correlation = self._active(population)
+                clustered = active is not None
+                active = np.arange(len(population)) if active is None else active
+                trials = space.repair(self._trials(population[active], rng))
+                trial_scores = score(trials)
+                won = trial_scores < scores[active]
+                population[active[won]], scores[active[won]] = trials[won], trial_scores[won]
+                history.append((score.best[0], score.count, correlation, clustered, len(active)))
+                watch.report(functools.partial(score.progress, generation))
+        if not score.count:
+            raise KeyboardInterrupt  # there is no plan to give yet
+        return conclude(
+            self,
+            evaluator,
+            space.plan(score.best[1]),
+            risk,
+            watch,
+            objective=score.best[0],
+            has_own_objective=objective is not None,
+            evaluations=score.count,
+            history=pd.DataFrame(history, columns=_HISTORY).rename_axis("generation"),
+            population=pd.DataFrame(
+                population.astype(np.int64), columns=[f"{t}@{node}" for node, t in space.slots]
+            ),
+        )
+
+    def _active(self, population: Floats) -> tuple[Ints | None, float]:
+        """The members that evolve, or None for all, and the cophenetic correlation."""
+        return None, math.nan
+
+    def _trials(self, targets: Floats, rng: np.random.Generator) -> Floats:
+        size, slots = targets.shape
+        lots = rng.random((size, size))
+        np.fill_diagonal(lots, np.inf)  # a target is never its own donor
+        base, plus, minus = targets[lots.argsort(axis=1)[:, :3].T]
+        crossed = rng.random((size, slots)) <= self.crossover
+        crossed[np.arange(size), rng.integers(slots, size=size)] = True
+        return np.where(crossed, base + self.mutation * (plus - minus), targets)
+
+
+@attrs.frozen(kw_only=True)
+class HCDE(DE):
+    """DE in which only one member of each cluster evolves (Mena et al. 2014). See ``DE``.
+
+    Parameters
+    ----------
+    correlation_threshold
+        A generation is clustered if its cophenetic correlation is at least this.
+    cut_fraction
+        Where the dendrogram is cut, from its first link (0) to four clusters (1).
+    """
+
+    correlation_threshold: Fraction = 0.6
+    cut_fraction: Fraction = 0.5
+
+    def _active(self, population: Floats) -> tuple[Ints | None, float]:
+        tree = Dendrogram.of(population)
+        if tree.correlation >= self.correlation_threshold:
+            representatives = tree.representatives(population, self.cut_fraction)
+            if len(representatives) >= DONORS_AND_TARGET:
+                return representatives, tree.correlation
+        return None, tree.correlation
+
+
+def _random_plans(space: PlanSpace, count: int, rng: np.random.Generator) -> Floats:
+    """For each technology, a uniform total, split uniformly among its nodes."""
+    members = space.membership
+    most = np.minimum(members @ space.most_units, space.technology_limit)
+    totals = rng.random((count, len(most))) * most
+    weights = rng.exponential(size=(count, len(space.slots)))
+    units = (totals @ members) * weights / (weights @ members.T @ members)
+    # Rounding at random keeps a few units spread over many nodes from all becoming zero.
+    return space.repair(np.floor(units + rng.random(units.shape)))
+
+
+class _Scorer:
+    """Scores plans, counting them and remembering the best."""
+
+    def __init__(
+        self, evaluator: Evaluator, objective: Objective | None, risk: Risk, watch: Watch
+    ) -> None:
+        self.evaluator, self.objective, self.risk, self.watch = evaluator, objective, risk, watch
+        self.count, self.best = 0, (math.inf, np.zeros(0))
+        work = evaluator.snapshots * (len(evaluator._space.slots) + len(evaluator._space.nodes))
+        is_quick = objective is None and evaluator.engine == "radial"
+        self.batch = max(1, _WORK_BETWEEN_CHECKS // work) if is_quick else 1
+
+    def __call__(self, plans: Floats) -> Floats:
+        scores = np.empty(len(plans))
+        for start in range(0, len(plans), self.batch):
+            if self.count:
+                self.watch.check()
+            batch = slice(start, start + self.batch)
+            scores[batch] = self._scores(plans[batch])
+            best = start + scores[batch].argmin()
+            if scores[best] < self.best[0] or not self.count:
+                self.best = float(scores[best]), plans[best].copy()
+            self.count += len(scores[batch])
+        return scores
+
+    def _scores(self, plans: Floats) -> Floats | float:
+        if self.objective is None:
+            return self.risk._objective(self.evaluator._costs(plans))
+        plan = self.evaluator._space.plan(plans[0])
+        if math.isnan(score := float(self.objective(plan))):
+            raise InputError(f"objective: returned NaN for {plan}; return inf to reject a plan")
+        return score
+
+    def progress(self, generation: int) -> Progress:
+        objective, units = self.best
+        plan = self.evaluator._space.plan(units)
+        return Progress(
+            generation=generation, evaluations=self.count, plan=plan, objective=objective
+        )

@@ -1,0 +1,82 @@
+"""The exact method: cutting planes on the evaluator's nodal prices."""
+
+import math
+
+import attrs
+import pandas as pd
+
+from gridsim.core.checks import Checked, Fraction, require
+from gridsim.core.errors import InputError
+from gridsim.evaluation.evaluator import Evaluator
+from gridsim.planning.cutting import CuttingPlanes
+from gridsim.planning.result import SearchResult, conclude
+from gridsim.planning.risk import NEUTRAL, Risk
+from gridsim.planning.watch import Callback, Watch
+
+
+@attrs.frozen(kw_only=True)
+class Exact(Checked):
+    """The best plan for the evaluator's snapshots, with a lower bound that proves it.
+
+    Parameters
+    ----------
+    gap
+        It stops once the plan is within this fraction of the bound: 0.0001 is 0.01 %.
+    """
+
+    gap: Fraction = 1e-4
+
+    def run(
+        self,
+        evaluator: Evaluator,
+        *,
+        risk: Risk = NEUTRAL,
+        callback: Callback | None = None,
+        time_limit_s: float | None = None,
+    ) -> SearchResult:
+        """Minimise the ECG, or its blend with the CVaR. The arguments are those of ``DE.run``.
+
+        At the time limit or Ctrl-C it returns its best plan so far, with that plan's true gap.
+        """
+        require("evaluator", evaluator, Evaluator)
+        require("risk", risk, Risk)
+        evaluator._require_priced_shedding()
+        with Watch(time_limit_s, callback) as watch:
+            search = CuttingPlanes(evaluator, risk, self.gap, watch)
+            search.run()
+        if not search.history:
+            raise KeyboardInterrupt  # there is no plan to give yet
+        objective, units = search.best
+        columns = ["best_objective", "evaluations", "lower_bound_per_h"]
+        return conclude(
+            self,
+            evaluator,
+            evaluator._space.plan(units),
+            risk,
+            watch,
+            objective=objective,
+            evaluations=search.evaluations,
+            history=pd.DataFrame(search.history, columns=columns).rename_axis("generation"),
+            lower_bound_per_h=min(search.bound, objective),
+            limits=search.limits,
+        )
+
+
+def certify(
+    result: SearchResult,
+    evaluator: Evaluator,
+    *,
+    gap: float = 1e-4,
+    time_limit_s: float | None = None,
+) -> SearchResult:
+    """A copy of a DE or HCDE result with a proven ``lower_bound_per_h``, and so a ``gap``.
+
+    ``gap`` and ``time_limit_s`` are for the run of ``Exact`` that finds the bound.
+    """
+    if result.has_own_objective:
+        raise InputError("only the global cost can be certified, and this search had its own objective")
+    ecg_per_h = evaluator.evaluate(result.plan).ecg_per_h.mean
+    if not math.isclose(ecg_per_h, result.ecg_per_h.mean, rel_tol=1e-7, abs_tol=1e-7):
+        raise InputError("evaluator: is not the search's; a bound holds only for its own snapshots")
+    proof = Exact(gap=gap).run(evaluator, risk=result.risk, time_limit_s=time_limit_s)
+    return attrs.evolve(result, lower_bound_per_h=proof.lower_bound_per_h, limits=proof.limits)

@@ -1,0 +1,110 @@
+"""The master problem of the exact method: the lowest point of the cuts so far, by HiGHS."""
+
+import attrs
+import highspy
+import numpy as np
+from scipy import sparse
+
+from gridsim.core.arrays import Bools, Floats
+from gridsim.core.errors import SolverError
+from gridsim.model.space import PlanSpace
+
+_Status = highspy.HighsModelStatus
+_IDLE_SOLVES = 25  # a cut that has not bound for this long only slows the simplex
+
+
+@attrs.frozen(eq=False)
+class Lowest:
+    """A bound on the objective, and the plan at which the cuts reach it, if one was found."""
+
+    bound: float
+    units: Floats | None
+
+
+class Master:
+    """The objective is a sum of convex pieces, each bounded below by its own cuts."""
+
+    def __init__(self, space: PlanSpace, pieces: int) -> None:
+        self.space, self.pieces, self.slots = space, pieces, len(space.slots)
+        # Each plan variable runs from 0 to 1, so that HiGHS's tolerances mean the same for all.
+        self.scale = np.maximum(space.most_units, 1)
+        usage = np.vstack([space.unit_cost, space.membership])
+        limits = np.append(space.budget, space.technology_limit)
+        self.limit_scale = np.maximum((usage * self.scale).max(axis=1), 1e-12)
+        self.rows = np.hstack([usage / self.limit_scale[:, None], np.zeros((len(usage), pieces))])
+        self.ceilings = limits / self.limit_scale
+        self.idle = np.zeros(0, np.int64)
+        self.relaxation = self._model(self.scale)
+
+    def _model(self, scale: Floats) -> highspy.Highs:
+        highs = highspy.Highs()
+        highs.silent()
+        free = np.full(self.pieces, np.inf)
+        highs.addVars(
+            self.slots + self.pieces,
+            np.append(np.zeros(self.slots), -free),
+            np.append(self.space.most_units / scale, free),
+        )
+        highs.changeColsCost(self.pieces, self.slots + np.arange(self.pieces), np.ones(self.pieces))
+        self._add_rows(highs, self.rows, self.ceilings, scale)
+        return highs
+
+    def _add_rows(self, highs: highspy.Highs, rows: Floats, most: Floats, scale: Floats) -> None:
+        m = sparse.csr_array(rows * np.append(scale, np.ones(self.pieces)))
+        highs.addRows(len(most), np.full(len(most), -np.inf), most, m.nnz, m.indptr, m.indices, m.data)
+
+    def add_cuts(self, units: Floats, values: Floats, slopes: Floats) -> None:
+        """Each piece is at least ``value + slope . (x - units)``."""
+        rows, ceilings = np.hstack([slopes, -np.eye(self.pieces)]), slopes @ units - values
+        self._add_rows(self.relaxation, rows, ceilings, self.scale)
+        self.rows, self.ceilings = np.vstack([self.rows, rows]), np.append(self.ceilings, ceilings)
+        self.idle = np.append(self.idle, np.zeros(self.pieces, np.int64))
+
+    def drop_idle_cuts(self) -> None:
+        first = len(self.limit_scale)
+        duals = np.array(self.relaxation.getSolution().row_dual)[first:]
+        self.idle = np.where(duals == 0, self.idle + 1, 0)
+        if (idle := np.flatnonzero(self.idle > _IDLE_SOLVES)).size >= 5 * self.pieces:
+            self.relaxation.deleteRows(len(idle), first + idle)
+            self.rows, self.ceilings = (np.delete(a, first + idle, 0) for a in (self.rows, self.ceilings))
+            self.idle = np.delete(self.idle, idle)
+
+    def relaxed(self, low: Floats, high: Floats) -> Lowest:
+        """The lowest point between these bounds, with fractions of units allowed."""
+        highs = self.relaxation
+        highs.changeColsBounds(self.slots, np.arange(self.slots), low / self.scale, high / self.scale)
+        highs.run()
+        if highs.getModelStatus() != _Status.kOptimal:  # a warm start can fail numerically
+            highs.clearSolver()
+            highs.run()
+        _require(highs, _Status.kOptimal)
+        units = np.array(highs.getSolution().col_value)[: self.slots] * self.scale
+        return Lowest(highs.getObjectiveValue(), np.clip(units, low, high))
+
+    def marginal_values(self) -> tuple[Floats, Floats]:
+        """What the last relaxation saves for one more of each shared limit, and of each slot's."""
+        solution = self.relaxation.getSolution()
+        shared = -np.array(solution.row_dual)[: len(self.limit_scale)] / self.limit_scale
+        return shared, -np.array(solution.col_dual)[: self.slots] / self.scale
+
+    def integral(self, whole: Bools, tolerance: float, time_s: float) -> Lowest:
+        """The lowest point with whole units in some slots."""
+        scale = np.where(whole, 1.0, self.scale)
+        highs, slots = self._model(scale), np.flatnonzero(whole)
+        highs.changeColsIntegrality(len(slots), slots, np.ones(len(slots), np.uint8))
+        options = {"mip_rel_gap": 0.0, "mip_abs_gap": tolerance, "time_limit": time_s}
+        for name, value in options.items():
+            highs.setOptionValue(name, value)
+        highs.run()
+        _require(highs, _Status.kOptimal, _Status.kTimeLimit)
+        solution = highs.getSolution()
+        units = np.array(solution.col_value)[: self.slots] * scale if solution.value_valid else None
+        return Lowest(highs.getInfo().mip_dual_bound, units)
+
+
+def _require(highs: highspy.Highs, *statuses: _Status) -> None:
+    if (status := highs.getModelStatus()) not in statuses:
+        raise SolverError(
+            f"HiGHS ended the master problem with '{highs.modelStatusToString(status)}'; "
+            "check the study for extreme costs or limits, or use HCDE"
+        )

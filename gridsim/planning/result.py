@@ -1,0 +1,138 @@
+"""What a search found."""
+
+import math
+from typing import Any
+
+import attrs
+import pandas as pd
+
+from gridsim.core.display import Rows, Summarised
+from gridsim.core.estimate import Estimate
+from gridsim.evaluation.evaluator import Evaluator
+from gridsim.model.plan import Plan
+from gridsim.planning.risk import Risk
+from gridsim.planning.watch import Ending, Watch
+
+
+def relative_gap(objective: float, bound: float) -> float:
+    excess = max(objective - bound, 0.0)
+    return excess / abs(objective) if objective else math.inf if excess else 0.0
+
+
+@attrs.frozen(kw_only=True)
+class Validation:
+    """A plan, and no plan, on the same fresh snapshots. All costs are in $/h."""
+
+    snapshots: int
+    ecg_per_h: Estimate
+    baseline_ecg_per_h: Estimate
+    saving_per_h: Estimate
+    cvar_per_h: Estimate
+    baseline_cvar_per_h: Estimate
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class SearchResult(Summarised):
+    """The best plan that a search found, and how it got there.
+
+    Attributes
+    ----------
+    objective
+        What was minimised: the ECG in $/h, its blend with the CVaR, or the user's function.
+    ecg_per_h, cvar_per_h
+        On the search's own ``snapshots``, which flatter the plan. See ``validate``.
+    investment
+        In $.
+    ending
+        ``"finished"``, ``"time limit"``, ``"interrupted"`` or ``"callback"``.
+    history
+        A row for each generation: ``best_objective`` and ``evaluations`` so far. DE and HCDE add
+        ``cophenetic_correlation``, ``clustered`` and ``active_population``, and the exact method
+        ``lower_bound_per_h``.
+    population
+        The last generation of DE or HCDE: a row for each plan, a column for each place to build.
+    lower_bound_per_h
+        Proven: no feasible plan has a lower objective on these snapshots.
+    limits
+        From the exact method: what one more $ or unit of each binding limit would save, in $/h.
+    validation
+        The costs on fresh snapshots, once ``validate`` has run.
+    """
+
+    method: str
+    settings: dict[str, Any]
+    plan: Plan
+    objective: float
+    has_own_objective: bool = False
+    risk: Risk
+    ecg_per_h: Estimate
+    cvar_per_h: Estimate
+    investment: float
+    snapshots: int
+    seed: int
+    evaluations: int
+    elapsed_s: float
+    ending: Ending
+    history: pd.DataFrame
+    population: pd.DataFrame | None = None
+    lower_bound_per_h: float | None = None
+    limits: pd.DataFrame | None = None
+    validation: Validation | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def gap(self) -> float | None:
+        """How far the objective may be above the optimum, as a fraction, if there is a bound."""
+        bound = self.lower_bound_per_h
+        return None if bound is None else relative_gap(self.objective, bound)
+
+    def _summary(self) -> Rows:
+        rows: list[tuple[str, object]] = [("Investment", f"${self.investment:,.0f}")]
+        tail = f"CVaR {100 * self.risk.level:g} %"
+        if fresh := self.validation:
+            rows += [
+                ("ECG with the plan", f"{fresh.ecg_per_h} $/h"),
+                ("ECG with no plan", f"{fresh.baseline_ecg_per_h} $/h"),
+                ("Saving", f"{fresh.saving_per_h} $/h, on {fresh.snapshots:,} fresh snapshots"),
+            ]
+            if self.risk.weight:
+                rows.append((tail, f"{fresh.cvar_per_h} $/h; {fresh.baseline_cvar_per_h} with no plan"))
+        rows.append(("ECG in the search", f"{self.ecg_per_h} $/h, on {self.snapshots:,} snapshots"))
+        if self.has_own_objective:
+            rows.append(("Own objective", f"{self.objective:,.6g}"))
+        elif self.risk.weight:
+            blend = f"with a weight of {self.risk.weight:g} on the {tail}"
+            rows.append(("Objective", f"{self.objective:,.2f} $/h, {blend}"))
+        if self.gap is not None:
+            proof = f"gap {100 * self.gap:.3f} %, proven for these {self.snapshots:,} snapshots only"
+            rows.append(("Lower bound", f"{self.lower_bound_per_h:,.2f} $/h, {proof}"))
+        effort = f"{self.method}, {self.evaluations:,} evaluations in {self.elapsed_s:.1f} s"
+        return [*rows, ("Search", effort)]
+
+    def __repr__(self) -> str:
+        return f"<SearchResult by {self.method}: ECG {self.ecg_per_h} $/h, {self.plan!r}>"
+
+
+def conclude(
+    method: Any, evaluator: Evaluator, plan: Plan, risk: Risk, watch: Watch, **fields: Any
+) -> SearchResult:
+    """The result of a search that has just ended."""
+    elapsed_s, costs = watch.elapsed_s, evaluator.costs_per_h(plan)
+    notes = () if fields.get("has_own_objective") else evaluator._notes(plan)
+    if watch.ending != "finished":
+        notes += (f"The search ended early ({watch.ending}); this is its best plan so far.",)
+    return SearchResult(
+        method=type(method).__name__,
+        settings=attrs.asdict(method),
+        plan=plan,
+        risk=risk,
+        ecg_per_h=Estimate.of(costs),
+        cvar_per_h=risk.cvar_per_h(costs),
+        investment=float(evaluator._space.vector(plan) @ evaluator._space.unit_cost),
+        snapshots=evaluator.snapshots,
+        seed=evaluator.seed,
+        elapsed_s=elapsed_s,
+        ending=watch.ending,
+        notes=notes,
+        **fields,
+    )

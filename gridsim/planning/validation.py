@@ -1,0 +1,49 @@
+"""Judging a search's plan on snapshots that the search never saw."""
+
+import attrs
+
+from gridsim.core.estimate import Estimate
+from gridsim.evaluation.evaluator import Evaluator
+from gridsim.planning.result import SearchResult, Validation
+
+_MATERIAL_SHARE = 0.005
+
+
+def validate(
+    result: SearchResult, evaluator: Evaluator, *, snapshots: int | None = None
+) -> SearchResult:
+    """A copy of the result with its ``validation``: the plan and no plan on fresh snapshots.
+
+    The default is 100,000 snapshots or ten times the search's, and fewer where that would take
+    more than a few seconds. A note says so if the search fitted the noise in its own snapshots.
+    """
+    fresh = evaluator._fresh(result.plan, snapshots)
+    costs, baseline = fresh._costs(fresh._space.vector(result.plan) * [[1.0], [0.0]])
+    validation = Validation(
+        snapshots=fresh.snapshots,
+        ecg_per_h=Estimate.of(costs),
+        baseline_ecg_per_h=Estimate.of(baseline),
+        saving_per_h=Estimate.of(baseline - costs),
+        cvar_per_h=result.risk.cvar_per_h(costs),
+        baseline_cvar_per_h=result.risk.cvar_per_h(baseline),
+    )
+    notes = dict.fromkeys([*result.notes, *_doubts(result, validation)])
+    return attrs.evolve(result, validation=validation, notes=tuple(notes))
+
+
+def _doubts(result: SearchResult, validation: Validation) -> list[str]:
+    if result.has_own_objective or not result.plan:
+        return []
+    doubts, ecg, saving = [], validation.ecg_per_h, validation.saving_per_h
+    excess = ecg.mean - result.ecg_per_h.mean
+    if excess > max(2 * ecg.stderr, _MATERIAL_SHARE * abs(ecg.mean)):
+        doubts.append(
+            f"The plan costs {excess:,.1f} $/h more on fresh snapshots than on the search's own, "
+            f"so the search fitted noise. Try more snapshots, such as {10 * result.snapshots:,}."
+        )
+    if saving.mean < -2 * saving.stderr and not result.risk.weight:
+        doubts.append(
+            "On fresh snapshots it is cheaper to build nothing. "
+            "Try more snapshots, or the exact method."
+        )
+    return doubts

@@ -1,0 +1,86 @@
+"""Ending a search early, with its best plan intact."""
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, Literal, Self
+
+import attrs
+
+from gridsim.core.checks import NonNegative, require
+from gridsim.model.plan import Plan
+
+Ending = Literal["finished", "time limit", "interrupted", "callback"]
+
+
+@attrs.frozen(kw_only=True)
+class Progress:
+    """What a callback gets after each generation, or each round of the exact method.
+
+    ``objective`` is that of ``plan``, the best so far, in $/h unless it is the user's own.
+    """
+
+    generation: int
+    evaluations: int
+    plan: Plan
+    objective: float
+    lower_bound_per_h: float | None = None
+
+
+Callback = Callable[[Progress], Any]
+
+
+class Stop(Exception):
+    """Unwinds a search to its ``Watch``."""
+
+
+class Watch:
+    """A context that a search leaves at the time limit, at Ctrl-C, or when the callback says so."""
+
+    def __init__(self, time_limit_s: float | None, callback: Callback | None) -> None:
+        require("time_limit_s", time_limit_s, NonNegative | None)
+        self.ending: Ending = "finished"
+        self._started = time.perf_counter()
+        self._limit_s = math.inf if time_limit_s is None else time_limit_s
+        self._callback = callback
+        self._handler: Any = None
+
+    @property
+    def elapsed_s(self) -> float:
+        return time.perf_counter() - self._started
+
+    @property
+    def remaining_s(self) -> float:
+        return max(self._limit_s - self.elapsed_s, 0.0)
+
+    def check(self) -> None:
+        if self.ending == "finished" and not self.remaining_s:
+            self.ending = "time limit"
+        if self.ending != "finished":
+            raise Stop
+
+    def report(self, progress: Callable[[], Progress]) -> None:
+        if self._callback and self._callback(progress()):
+            self.ending = "callback"
+            raise Stop
+
+    def _interrupt(self, *_: Any) -> None:
+        # Raising at once could land inside a compiled call, so the first Ctrl-C only asks.
+        if self.ending == "interrupted":
+            raise KeyboardInterrupt
+        self.ending = "interrupted"
+
+    def __enter__(self) -> Self:
+        is_main = threading.current_thread() is threading.main_thread()
+        if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            self._handler = signal.signal(signal.SIGINT, self._interrupt)
+        return self
+
+    def __exit__(self, kind: type | None, *_: Any) -> bool:
+        if self._handler:
+            signal.signal(signal.SIGINT, self._handler)
+        if kind is KeyboardInterrupt:
+            self.ending = "interrupted"
+        return kind in (Stop, KeyboardInterrupt)
