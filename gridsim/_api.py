@@ -27,10 +27,19 @@ from gridsim.planning.exact import Exact, certify
 from gridsim.planning.result import SearchResult
 from gridsim.planning.risk import Risk
 from gridsim.planning.validation import validate
+from gridsim.planning.comparison import Comparison
+from gridsim.planning.experiment import compare
+from gridsim.planning.sweeps import budget_curve, cost_risk_front
+from gridsim.simulation.analytic import analytic_reliability
+from gridsim.simulation.chronological import simulate
+from gridsim.simulation.parts import Part
+from gridsim.simulation.result import Reliability
+from gridsim.simulation.world import Outage, World
 
 __all__ = [
     "BackupReserve",
     "Candidate",
+    "Comparison",
     "Conditions",
     "DE",
     "EVBlock",
@@ -48,9 +57,12 @@ __all__ = [
     "MainSupply",
     "Network",
     "Node",
+    "Outage",
+    "Part",
     "PeakShaving",
     "Plan",
     "PowerSource",
+    "Reliability",
     "Risk",
     "SearchResult",
     "SolarPV",
@@ -64,10 +76,16 @@ __all__ = [
     "TimeSeries",
     "Weather",
     "WindTurbine",
+    "World",
+    "analytic_reliability",
+    "budget_curve",
     "certify",
+    "compare",
+    "cost_risk_front",
     "load_plan",
     "load_study",
     "save_plan",
     "save_study",
+    "simulate",
     "validate",
 ]

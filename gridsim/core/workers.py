@@ -6,7 +6,7 @@ import os
 import sys
 import sysconfig
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from typing import Any, TypeVar
 
@@ -50,7 +50,7 @@ def run_tasks(
     executor: Executor | None = None,
     own_code: Iterable[object] = (),
     on_done: Callable[[T], None] | None = None,
-) -> Iterator[T]:
+) -> Generator[T, None, None]:
     """``job(*task)`` for each task, in order. ``on_done`` gets each result as soon as it exists.
 
     A worker unpacks ``job`` once and keeps it, so that what it caches serves many tasks.

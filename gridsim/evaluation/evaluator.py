@@ -2,11 +2,14 @@
 
 import copy
 import functools
+import hashlib
+import itertools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from gridsim.core.arrays import Floats
 from gridsim.core.checks import Bounds, Count, require
@@ -17,6 +20,7 @@ from gridsim.evaluation.sample import BLOCK, Sample
 from gridsim.model.layout import Layout
 from gridsim.model.plan import Plan, Slot, as_plan
 from gridsim.model.review import cheap_shedding
+from gridsim.model.source import classes_in
 from gridsim.model.study import Study
 from gridsim.powerflow.engines import EngineChoice
 
@@ -129,6 +133,32 @@ class Evaluator:
 
     def _notes(self, plan: Plan) -> tuple[str, ...]:
         return stored_energy_notes(self._sample.layout, plan)
+
+    def _capacity(self, plan: Plan) -> pd.DataFrame:
+        """The plan's rows, with the mean power on offer and the investment of each."""
+        layout, space = self._sample.layout, self._space
+        columns = [layout.site_columns.start + layout.sites.index(slot) for slot in plan]
+        offered_kw = sum(np.maximum(b.market.unit_kw[:, columns], 0).sum(0) for b in self._sample)
+        table = plan.to_frame().astype({"units": np.int64})
+        return table.assign(
+            mean_kw=table.units * offered_kw / self.snapshots,
+            investment=table.units * space.unit_cost[[space.index[slot] for slot in plan]],
+        )
+
+    def _own_code(self) -> set[type]:
+        return classes_in(self.study.technologies.values())
+
+    def _fingerprint(self) -> str:
+        """A digest of everything that a search's result depends on."""
+        digest = hashlib.sha256(repr((self._space.slots, self.engine)).encode())
+        layout = self._sample.layout
+        markets = (block.market for block in self._sample)
+        for holder in itertools.chain([self._space, layout.grid], markets):
+            for value in (layout.base_units, *attrs.astuple(holder, recurse=False)):
+                if isinstance(value, np.ndarray | float | int):
+                    # Single precision hides the last digits, which differ between processors.
+                    digest.update(np.ascontiguousarray(value, "<f4").tobytes())
+        return digest.hexdigest()
 
     def _with_budget(self, budget: float) -> "Evaluator":
         other = copy.copy(self)

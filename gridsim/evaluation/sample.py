@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gridsim.core.arrays import Bools, Floats
+from gridsim.core.compiled import compiled
 from gridsim.core.streams import stream
 from gridsim.model.draws import Draws
 from gridsim.model.failure import Repairable
@@ -56,15 +57,12 @@ class Block:
         """Revenue if every bid were served: a fixed part, and a part for each planned unit."""
         layout, unit_kw = self.layout, self.market.unit_kw
         bidding = np.flatnonzero(unit_kw.min(axis=0, initial=0.0) < 0)
-        per_unit = np.maximum(-unit_kw[:, bidding], 0) * self._sale_price(bidding)
+        exported, energy = bidding < layout.site_columns.start, self.tariffs.energy_per_kwh
+        sale_price = np.where(exported, self.market.price_per_kwh[:, bidding], energy[:, None])
+        per_unit = np.maximum(-unit_kw[:, bidding], 0) * sale_price
         planned = np.isin(bidding, layout.planned_column)
         fixed = np.einsum("rc,c->r", per_unit[:, ~planned], layout.base_units[bidding[~planned]])
         return fixed, np.ascontiguousarray(per_unit[:, planned].T), bidding[planned]
-
-    def _sale_price(self, columns: Any) -> Floats:
-        exported = columns < self.layout.site_columns.start
-        energy = self.tariffs.energy_per_kwh[:, None]
-        return np.where(exported, self.market.price_per_kwh[:, columns], energy)
 
     def sales_per_h(self, units: Floats) -> Floats:
         fixed, per_unit, columns = self._sales
@@ -84,21 +82,27 @@ class Block:
 
     def costs_and_slopes(self, units: Floats) -> tuple[Floats, Floats]:
         """Each snapshot's operating cost, and its subgradient in the units of each slot."""
-        layout, columns = self.layout, self.layout.planned_column
-        dispatch = self.dispatch(units)
-        unit_kw, own = self.market.unit_kw[:, columns], self.market.price_per_kwh[:, columns]
-        nodal = dispatch.nodal_price_per_kwh[:, layout.column_node[columns]]
-        value = np.where(
-            unit_kw > 0,
-            np.minimum(own - nodal, 0),
-            self._sale_price(columns) - np.minimum(own, nodal),
+        layout, dispatch = self.layout, self.dispatch(units)
+        slopes = np.zeros((len(self.step), len(layout.space.slots)))
+        _add_slopes(
+            slopes,
+            (layout.planned_slot, layout.planned_column, layout.column_node),
+            layout.site_columns.start,
+            self.market.unit_kw,
+            (self.market.price_per_kwh, dispatch.nodal_price_per_kwh, self.tariffs.energy_per_kwh),
         )
-        by_column = unit_kw * value
-        slopes = np.zeros((len(nodal), len(layout.space.slots)))
-        exports = np.searchsorted(columns, layout.site_columns.start)
-        slopes[:, layout.planned_slot[exports:]] = by_column[:, exports:]
-        slopes[:, layout.planned_slot[:exports]] += by_column[:, :exports]
         return dispatch.cost_per_h - self.sales_per_h(units[None])[0], slopes
+
+
+@compiled()
+def _add_slopes(slopes: Floats, places: Any, exports: int, unit_kw: Floats, prices: Any) -> None:
+    """An offer saves its margin below the nodal price. A bid is served or shed, and is sold."""
+    (slots, columns, node), (own_price, nodal_price, energy_price) = places, prices
+    for row in range(len(slopes)):
+        for index, column in enumerate(columns):
+            kw, own, nodal = unit_kw[row, column], own_price[row, column], nodal_price[row, node[column]]
+            sale = own if column < exports else energy_price[row]
+            slopes[row, slots[index]] += kw * (min(own - nodal, 0) if kw > 0 else sale - min(own, nodal))
 
 
 class Sample:

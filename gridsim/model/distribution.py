@@ -36,11 +36,12 @@ class Distribution:
     def draw_h(self, rng: np.random.Generator, count: int) -> Floats:
         return np.maximum(self._quantile(rng.random(count)), 0.0)
 
-    def draw_remaining_h(self, rng: np.random.Generator) -> float:
-        """What is left of the spell under way at a random instant: long spells are likelier."""
-        spells_h, cumulative_h = self._spells
-        spell_h = spells_h[np.searchsorted(cumulative_h, rng.random() * cumulative_h[-1])]
-        return float(spell_h * rng.random())
+    def draw_spell_h(self, rng: np.random.Generator) -> tuple[float, float]:
+        """The hours gone and left of the spell under way at a random instant."""
+        spells_h, cumulative_h = self._spells  # a long spell is likelier to be under way
+        spell_h = float(spells_h[np.searchsorted(cumulative_h, rng.random() * cumulative_h[-1])])
+        past_h = spell_h * rng.random()
+        return past_h, spell_h - past_h
 
     @functools.cached_property
     def _spells(self) -> tuple[Floats, Floats]:

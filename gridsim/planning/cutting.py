@@ -1,18 +1,19 @@
 """Stabilised cutting planes: first with fractions of units, then with whole ones."""
 
+import itertools
 import math
-import os
 
 import numpy as np
 import pandas as pd
 
-from gridsim.core.arrays import Floats
+from gridsim.core.arrays import Bools, Floats
 from gridsim.evaluation.evaluator import Evaluator
 from gridsim.planning.master import Master
 from gridsim.planning.risk import Risk
 from gridsim.planning.watch import Progress, Watch
 
-_GROUPS = int(os.environ.get("G", 4))  # of snapshots, each with its own cuts
+_GROUPS = 4  # of snapshots, each with its own cuts
+_SHORTLIST = 40
 _PRECISION = 1e-7  # of the master problem, relative to the costs
 
 
@@ -47,57 +48,93 @@ class CuttingPlanes:
             self.bound = self.best[0]
             self.history.append((self.bound, self.evaluations, self.bound))
             return
-        relaxed = self.descend(nothing, fixed=None)
+        relaxed = self.descend(nothing, None, 1 / 2)
         self.limits = self.binding_limits()
         # Where one unit hardly matters, rounding costs less than the tolerance.
         whole = self.steepest > self.tolerance / 4
-        proposal, tried, time_s = self.rounded(relaxed), set(), 2.0
+        if not self.is_proven:
+            self.exchange_units(whole)
+        if not self.is_proven:
+            self.descend(self.best[1], whole, 1 / 8)
+        if not self.is_proven:
+            self.descend(relaxed, None, 1 / 16)
+        tried, time_s = set(), 2.0
         while not self.is_proven:
-            if (choice := np.round(proposal[whole]).tobytes()) in tried:
-                whole[:] = True
-            tried.add(choice)
-            self.descend(self.within_limits(proposal, whole), fixed=whole)
-            if self.is_proven:
-                break
             time_s *= 1.2  # short runs keep Ctrl-C prompt, and growing ones keep the proof coming
             lowest = self.master.integral(
                 whole, self.tolerance / 4, min(time_s, self.watch.remaining_s)
             )
             self.bound = max(self.bound, lowest.bound)
-            proposal = proposal if lowest.units is None else lowest.units
+            self.record()
+            if lowest.units is not None and not self.is_proven:
+                self.descend(self.within_limits(lowest.units, whole), whole, 1 / 4)
+                if (choice := np.round(lowest.units[whole]).tobytes()) in tried:
+                    whole[:] = True  # rounding did matter
+                tried.add(choice)
+
+    def exchange_units(self, whole: Bools) -> None:
+        """Improve the best plan by adding, removing or moving one unit at a time."""
+        improved, space = True, self.space
+        while improved and not self.is_proven:
+            value, units = self.best
+            slopes = self.cut(units)[1]
+            room = np.flatnonzero(whole & (units < space.most_units))
+            held = np.flatnonzero(whole & (units > 0))
+            # Slopes shortlist the slots. Whole units are too large for them to decide.
+            adds = {None: 0.0} | {
+                slot: self.objective(_moved(units, slot, None)) - value
+                for slot in room[np.argsort(slopes[room])[:_SHORTLIST]]
+            }
+            removals = {None: 0.0} | {
+                slot: self.objective(_moved(units, None, slot)) - value
+                for slot in held[np.argsort(-slopes[held])[:_SHORTLIST]]
+            }
+            moves = sorted(itertools.product(adds, removals), key=lambda m: adds[m[0]] + removals[m[1]])
+            spent, trials = set(), 0
+            for to, source in moves:
+                plan = _moved(self.best[1], to, source)
+                if to != source and not spent & {to, source} and space.holds(plan):
+                    if self.try_plan(plan):
+                        spent |= {to, source} - {None}
+                    if (trials := trials + 1) == _SHORTLIST:
+                        break
+            improved = self.best[0] < value - self.tolerance / 100
             self.record()
 
-    def descend(self, centre: Floats, fixed: np.ndarray | None) -> Floats:
+    def descend(self, centre: Floats, fixed: Bools | None, share: float) -> Floats:
         """Minimise over fractional plans, with the ``fixed`` slots as they are in ``centre``.
 
         The master's lowest point leaps about, so each cut is taken only part of the way to it
-        from the best point so far (the in-out method of Ben-Ameur and Neto).
+        from the best point so far (the in-out method of Ben-Ameur and Neto). It ends within
+        ``share`` of the tolerance.
         """
         low, high = np.zeros(len(centre)), self.space.most_units.copy()
         if fixed is not None:
             low[fixed] = high[fixed] = centre[fixed]
-        value, step = self.cut(centre), 0.3
+        value, step = self.cut(centre)[0], 0.3
         self.try_plan(self.rounded(centre))
         while True:
             lowest = self.master.relaxed(low, high)
             if fixed is None:
                 self.bound = max(self.bound, lowest.bound)
             self.record()
-            hopeless = fixed is not None and lowest.bound >= self.best[0] - self.tolerance / 2
-            if hopeless or value - lowest.bound <= self.tolerance / 2:
+            # The first descent runs to its end, because the values of the limits come from it.
+            if self.limits is not None and (self.is_proven or lowest.bound > self.best[0]):
+                return centre
+            if value - lowest.bound <= share * self.tolerance:
                 return centre
             if fixed is None:
                 self.master.drop_idle_cuts()
             assert lowest.units is not None
             trial = centre + step * (lowest.units - centre)
-            if (trial_value := self.cut(trial)) < value:
-                centre, value, step = trial, trial_value, min(float(os.environ.get("U",1.3)) * step, 1.0)
+            if (trial_value := self.cut(trial)[0]) < value:
+                centre, value, step = trial, trial_value, min(1.2 * step, 1.0)
                 self.try_plan(self.rounded(centre))
             else:
-                step = max(step * float(os.environ.get("D",.8)), float(os.environ.get("M",.05)))
+                step = max(0.7 * step, 0.02)
 
-    def cut(self, units: Floats) -> float:
-        """Add the cuts at a point, and return the objective there."""
+    def cut(self, units: Floats) -> tuple[float, Floats]:
+        """Add the cuts at a point, and return the objective and its slopes there."""
         weights = self.mean_weights
         if self.risk.weight:
             tail = self.risk._tail_weights(self.evaluator._costs(units[None])[0])
@@ -107,13 +144,19 @@ class CuttingPlanes:
         self.evaluations += 1
         self.steepest = np.maximum(self.steepest, np.abs(slopes.sum(axis=0)))
         self.cost_scale = self.cost_scale or np.abs(values).sum() + 1
-        return float(values.sum())
+        return float(values.sum()), slopes.sum(axis=0)
 
-    def try_plan(self, units: Floats) -> None:
-        value = float(self.risk._objective(self.evaluator._costs(units[None]))[0])
+    def objective(self, units: Floats) -> float:
+        if self.history and not self.is_proven:
+            self.watch.check()
         self.evaluations += 1
-        if value < self.best[0]:
+        return float(self.risk._objective(self.evaluator._costs(units[None]))[0])
+
+    def try_plan(self, units: Floats) -> bool:
+        """Keep a feasible plan if it is the best so far."""
+        if is_better := (value := self.objective(units)) < self.best[0]:
             self.best = value, units
+        return is_better
 
     def rounded(self, units: Floats) -> Floats:
         """A feasible plan nearby: round down, then up where the fraction is largest."""
@@ -129,7 +172,7 @@ class CuttingPlanes:
                     plan[slot] -= 1
         return space.repair(plan[None])[0]
 
-    def within_limits(self, units: Floats, whole: np.ndarray) -> Floats:
+    def within_limits(self, units: Floats, whole: Bools) -> Floats:
         """The master's proposal without the solver's small errors."""
         units = np.clip(np.where(whole, np.round(units), units), 0, self.space.most_units)
         return units if self.space.holds(units) else self.rounded(units)
@@ -167,3 +210,12 @@ class CuttingPlanes:
         )
         if not self.is_proven:
             self.watch.check()
+
+
+def _moved(units: Floats, to: int | None, source: int | None) -> Floats:
+    moved = units.copy()
+    if to is not None:
+        moved[to] += 1
+    if source is not None:
+        moved[source] -= 1
+    return moved

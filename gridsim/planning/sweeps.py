@@ -1,0 +1,59 @@
+"""The best plan at each of several budgets or attitudes to risk."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from gridsim.evaluation.evaluator import Evaluator
+from gridsim.planning.evolution import DE
+from gridsim.planning.exact import Exact
+from gridsim.planning.result import SearchResult
+from gridsim.planning.risk import NEUTRAL, Risk
+
+_EXACT = Exact()
+
+
+def cost_risk_front(
+    evaluator: Evaluator,
+    weights: Iterable[float] = (0, 0.1, 0.25, 0.5, 0.75, 1),
+    *,
+    level: float = 0.95,
+    method: Exact | DE = _EXACT,
+) -> pd.DataFrame:
+    """For each weight on the CVaR: the best plan, its investment, and its ECG and CVaR in $/h."""
+    rows = {w: _row(method.run(evaluator, risk=Risk(weight=w, level=level))) for w in weights}
+    return pd.DataFrame(rows.values(), index=pd.Index(list(rows), name="weight"))
+
+
+def budget_curve(
+    evaluator: Evaluator,
+    budgets: Iterable[float],
+    *,
+    risk: Risk = NEUTRAL,
+    method: Exact | DE = _EXACT,
+) -> pd.DataFrame:
+    """For each budget in $: the best plan, its investment, and its ECG and CVaR in $/h.
+
+    With the exact method, ``budget_saving_per_h`` is what one more $ of budget would save.
+    """
+    rows = {}
+    for budget in budgets:
+        result = method.run(evaluator._with_budget(budget), risk=risk)
+        rows[budget] = _row(result)
+        if result.limits is not None:
+            rows[budget]["budget_saving_per_h"] = result.limits.saving_per_h.get("budget", 0.0)
+    return pd.DataFrame(rows.values(), index=pd.Index(list(rows), name="budget"))
+
+
+def _row(result: SearchResult) -> dict[str, Any]:
+    if result.ending == "interrupted":
+        raise KeyboardInterrupt  # a half-finished point would bend the curve
+    return {
+        "investment": result.investment,
+        "ecg_per_h": result.ecg_per_h.mean,
+        "ecg_per_h_stderr": result.ecg_per_h.stderr,
+        "cvar_per_h": result.cvar_per_h.mean,
+        "cvar_per_h_stderr": result.cvar_per_h.stderr,
+        "plan": result.plan,
+    }

@@ -1,0 +1,170 @@
+"""The chronological simulation, from its arguments to its result."""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Executor
+from typing import Annotated, Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from gridsim.core.arrays import Floats
+from gridsim.core.checks import AtLeastOne, Bounds, Positive, require
+from gridsim.core.errors import warn
+from gridsim.core.estimate import Moments
+from gridsim.core.workers import cores, run_tasks
+from gridsim.model.plan import Slot, as_plan
+from gridsim.model.review import cheap_shedding
+from gridsim.model.source import classes_in
+from gridsim.model.study import Study
+from gridsim.simulation.result import (
+    Reliability,
+    component_table,
+    estimates,
+    index_samples,
+    load_table,
+)
+from gridsim.simulation.simulator import Simulation
+from gridsim.simulation.tally import ANNUAL, Totals
+from gridsim.simulation.world import UserProcess
+
+MAX_YEARS = 10_000_000
+_LEAST_OUTAGE_YEARS = 30  # with fewer, a standard error is too rough to stop on or to trust
+
+
+def simulate(
+    study: Study,
+    plan: Mapping[Slot, int] | None = None,
+    *,
+    years: int | None = None,
+    seed: int = 0,
+    relative_error: float | None = None,
+    crews: int | None = None,
+    processes: Iterable[UserProcess] = (),
+    momentary_h: float = 0.0,
+    stretch_years: int = 25,
+    workers: int = 1,
+    executor: Executor | None = None,
+    progress: Callable[[int, int], Any] | None = None,
+) -> Reliability:
+    """Simulate failures, switching, repair and storage through time.
+
+    Parameters
+    ----------
+    years
+        The default is 1,000. With ``relative_error`` it is the most to run, by default 100,000.
+    seed
+        The same seed gives the same failures, whatever the plan and the number of workers.
+    relative_error
+        Stop once the standard errors of SAIFI, SAIDI and energy not supplied are this share of
+        their means.
+    crews
+        The crews that repair feeders. The default is as many as are needed.
+    processes
+        Your own simpy processes: generator functions of a ``World``, or an ``Outage``.
+    momentary_h
+        Interruptions no longer than this many hours stay out of SAIFI and SAIDI.
+    stretch_years
+        Years run in independent stretches of this length, and every process starts anew in each.
+    workers, executor
+        Local processes, or any ``concurrent.futures.Executor``.
+    progress
+        Called with the years done and the years in all.
+    """
+    years = (100_000 if relative_error else 1000) if years is None else years
+    require("years", years, Annotated[int, Bounds(1, MAX_YEARS)])
+    require("relative_error", relative_error, Positive | None)
+    require("workers", workers, AtLeastOne)
+    simulation = Simulation(
+        study=study,
+        plan=as_plan(plan),
+        seed=seed,
+        crews=crews,
+        processes=tuple(processes),
+        momentary_h=momentary_h,
+        stretch_years=stretch_years,
+    )
+    simulator = simulation.simulator
+    for message in cheap_shedding(simulator.layout):
+        warn(message)
+
+    # A stretch of known outcomes takes milliseconds, so several travel to a worker together.
+    is_quick = simulator.known is not None and simulator.known.period == 1
+    bundle = years // stretch_years // (8 * max(workers, cores())) if is_quick else 1
+    span = stretch_years * (min(max(bundle, 1), 40) if executor or workers > 1 else 1)
+    tasks = ((first, min(first + span, years)) for first in range(0, years, span))
+    own_code = [*classes_in(study.technologies.values()), *simulation.processes]
+    pool = _Pool()
+    with contextlib.closing(run_tasks(simulation.totals, tasks, workers, executor, own_code)) as done:
+        for totals in itertools.chain.from_iterable(done):
+            pool.add(totals)
+            if progress:
+                progress(pool.loads.count, years)
+            if relative_error and pool.is_within(relative_error):
+                break
+    return _result(simulation, pool, relative_error)
+
+
+@attrs.define
+class _Pool:
+    """The totals of the stretches so far, added in order so that workers cannot matter."""
+
+    annual: list[Floats] = attrs.Factory(list)
+    system: Moments = Moments()
+    loads: Moments = Moments()
+    parts: Moments = Moments()
+    load_products: Any = 0.0
+    outage_years: int = 0
+
+    def add(self, totals: Totals) -> None:
+        self.annual.append(totals.annual)
+        self.system += Moments.of(totals.annual[:, :3])
+        self.loads += totals.loads
+        self.parts += totals.parts
+        self.load_products += totals.load_products
+        self.outage_years += np.count_nonzero(totals.annual[:, 3])
+
+    def is_within(self, relative_error: float) -> bool:
+        precise = (self.system.stderr <= relative_error * self.system.mean).all()
+        return self.outage_years >= _LEAST_OUTAGE_YEARS and bool(precise)
+
+    def duration_stderr(self) -> Floats:
+        """Of each load's hours for each interruption, a ratio of two means."""
+        count, (rate, hours, _), squares = self.loads.count, self.loads.mean, self.loads.squares
+        rate = np.where((rate > 0) & (count > 1), rate, np.nan)
+        ratio, products = hours / rate, self.load_products - count * rate * hours
+        residual = np.maximum(squares[1] - 2 * ratio * products + ratio**2 * squares[0], 0)
+        return np.sqrt(residual / (count * max(count - 1, 1))) / rate
+
+
+def _result(simulation: Simulation, pool: _Pool, relative_error: float | None) -> Reliability:
+    annual = pd.DataFrame(np.vstack(pool.annual), columns=ANNUAL).rename_axis("year")
+    years, layout, notes = len(annual), simulation.simulator.layout, []
+    if not pool.outage_years:
+        notes.append(
+            f"No outage was seen in {years:,} years. The indices are not certain zeros: with 95 % "
+            f"confidence, outages are rarer than {3 / years:.2g} a year."
+        )
+    elif pool.outage_years < min(_LEAST_OUTAGE_YEARS, years):
+        notes.append(
+            f"Only {pool.outage_years} of the {years:,} years had an outage, so the error bars "
+            "are rough. Simulate more years."
+        )
+    if relative_error and not pool.is_within(relative_error):
+        notes.append(f"{years:,} years did not reach a relative error of {relative_error:g}.")
+    never_lost = ~pool.loads.mean.any(axis=0)
+    load_stderr = np.where(never_lost, np.nan, pool.loads.stderr)
+    return Reliability(
+        **estimates(index_samples(annual), bool(pool.outage_years)),
+        method="simulation",
+        plan=simulation.plan,
+        loads=load_table(layout, pool.loads.mean, load_stderr, pool.duration_stderr()),
+        components=component_table(layout, pool.parts.mean, pool.parts.stderr),
+        annual=annual,
+        seed=simulation.seed,
+        stretch_years=simulation.stretch_years,
+        notes=tuple(notes),
+        simulation=attrs.evolve(simulation),  # without the simulator's caches
+    )

@@ -1,0 +1,161 @@
+"""Dispatching steps of a timeline."""
+
+import functools
+
+import attrs
+import numpy as np
+
+from gridsim.core.arrays import Bools, Floats, Ints
+from gridsim.core.compiled import one_core
+from gridsim.model.draws import Draws
+from gridsim.model.layout import Layout
+from gridsim.model.plan import Plan
+from gridsim.powerflow.engines import choose_engine
+from gridsim.powerflow.market import Dispatch, Engine, Market
+from gridsim.powerflow.trading import SHED_TOLERANCE_KW, Accounts, Tariffs, open_market
+from gridsim.simulation.protection import Protection
+from gridsim.simulation.stores import NUDGE_PER_KWH, Stores
+from gridsim.simulation.timeline import Steps
+
+# A load that happens to draw nothing still has customers, so it bids for a trickle.
+TRICKLE_KW = 1e-4
+_KEPT_NODES = 5_000_000  # switching states times nodes
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Inputs:
+    """Everything that changes by the clock, with a row for each tick."""
+
+    site_kw: Floats
+    load_kw: Floats
+    tariffs: Tariffs
+    schedule: Floats
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Operation:
+    """Dispatched steps. ``market`` and ``dispatch`` include the stores' added columns."""
+
+    steps: Steps
+    inputs: Inputs
+    market: Market
+    dispatch: Dispatch
+    power_kw: Floats  # in the layout's own columns
+    accounts: Accounts
+    charge_kwh: Floats  # at the edges of the steps
+    inverter_kw: Floats
+
+
+class Operator:
+    """Runs a network with one plan. It keeps what each switching state implies."""
+
+    def __init__(self, layout: Layout, plan: Plan) -> None:
+        self.layout, self.protection = layout, Protection(layout)
+        self.vector = layout.space.vector(plan)
+        self.units = layout.column_units(self.vector[None])[0]
+        self.stores = Stores(layout, self.units[layout.site_columns])
+        kept = max(64, _KEPT_NODES // layout.grid.nodes)
+        self.switching = functools.lru_cache(kept)(self.protection.respond)
+        self._engine = functools.lru_cache(kept // 16)(self._engine_with)
+        self.sold = np.arange(len(self.units)) >= layout.site_columns.start
+        self.sold[self.stores.own[self.stores.is_managed]] = False
+        # Among loads of equal worth the farthest goes first. Otherwise the choice would flit
+        # between them from hour to hour, and each change would count as an interruption.
+        names, hops = layout.study.network.load_names, self.protection.hops
+        order = sorted(range(len(names)), key=lambda n: (hops.get(layout.load_node[n], 0), names[n]))
+        self._shedding_order = NUDGE_PER_KWH * np.argsort(order) / max(len(names), 1)
+
+    def inputs(self, draws: Draws) -> Inputs:
+        return Inputs(
+            site_kw=np.ascontiguousarray(draws.site_kw.T),
+            load_kw=np.ascontiguousarray(draws.load_kw.T),
+            tariffs=Tariffs.of(draws),
+            schedule=self.stores.schedules(draws),
+        )
+
+    def market(self, steps: Steps, inputs: Inputs) -> tuple[Market, Tariffs, Bools]:
+        """The market without storage, in kW; its real prices; and which sites can run."""
+        layout, tariffs = self.layout, inputs.tariffs.take(steps.tick)
+        present, state = np.unique(steps.state, return_inverse=True)
+        switchings = [self.switching(steps.failures[number]) for number in present]
+        islanding = layout.study.network.islanding
+        lit = np.array([~s.dark if islanding else s.supplied for s in switchings])
+        runs = lit[:, layout.site_node][state] & steps.site_up
+        site_kw = np.where(steps.site_scale == 0, 0.0, inputs.site_kw[steps.tick]) * steps.site_scale
+        np.copyto(site_kw, steps.site_power_kw, where=~np.isnan(steps.site_power_kw))
+        # A fleet at a dark node still wants its charge, and that demand is shed.
+        trades = runs | (steps.site_up & (site_kw < 0))
+        load_kw = np.maximum(inputs.load_kw[steps.tick], TRICKLE_KW)
+        feeder_up = np.array([s.feeder_up for s in switchings])[state]
+        market = open_market(layout, tariffs, site_kw, load_kw, trades, feeder_up)
+        np.multiply(market.unit_kw, self.units, out=market.unit_kw)
+        market.price_per_kwh[:, layout.load_columns] -= self._shedding_order
+        return market, tariffs, runs
+
+    def clear(self, market: Market, steps: Steps, rows: Ints | None = None) -> Dispatch:
+        """Dispatch a market whose rows are these steps, on the engine for each layout of ties."""
+        state = steps.state if rows is None else steps.state[rows]
+        columns = market.unit_kw.shape[1]
+        groups: dict[bytes, list[int]] = {}
+        for number in np.unique(state).tolist():
+            switching = self.switching(steps.failures[number])
+            closed = switching.feeder_up if switching.ties else self.layout.grid.closed
+            groups.setdefault(closed.tobytes(), []).append(number)
+        if len(groups) == 1:
+            return self._clear_on(next(iter(groups)), market)
+        dispatch = Dispatch.empty(len(state), columns, market.feeder_up.shape[1], self.layout.grid.nodes)
+        for key, numbers in groups.items():
+            members = np.isin(state, numbers)
+            dispatch.put(members, self._clear_on(key, market.take(members)))
+        return dispatch
+
+    def _clear_on(self, closed: bytes, market: Market) -> Dispatch:
+        engine = self._engine(closed, market.unit_kw.shape[1])
+        with one_core():  # years are shared among workers, which is quicker than threads here
+            return engine.dispatch(engine.prepare(market), np.ones(market.unit_kw.shape[1]))
+
+    def _engine_with(self, closed: bytes, columns: int) -> Engine:
+        grid = attrs.evolve(self.layout.grid, closed=np.frombuffer(closed, bool))
+        return choose_engine(grid, self.stores.column_node[:columns])
+
+    def run(self, steps: Steps, inputs: Inputs, start_kwh: Floats) -> Operation:
+        """Dispatch consecutive steps, from these states of charge."""
+        (market, tariffs, runs), stores = self.market(steps, inputs), self.stores
+        inverter_kw = stores.rated_kw * runs[:, stores.sites]
+        if not stores:
+            dispatch = self.clear(market, steps)
+            size_kw, power_kw = market.unit_kw, dispatch.power_kw
+            charge_kwh = np.zeros((len(runs) + 1, 0))
+        else:
+            scheduled_kw = inverter_kw * inputs.schedule[steps.tick]
+            asked_kw = np.where(stores.is_managed, scheduled_kw, market.unit_kw[:, stores.own])
+            market, offer_price = stores.join(market, tariffs)
+            dispatch = self.clear(market, steps)
+            charge_kwh = stores.settle(
+                market,
+                dispatch,
+                (asked_kw, inverter_kw, offer_price),
+                steps.duration_h,
+                start_kwh,
+                lambda rows: self.clear(market.take(rows), steps, rows),
+            )
+            size_kw, power_kw = market.unit_kw[:, : len(self.units)], stores.fold(dispatch.power_kw)
+        folded = attrs.evolve(dispatch, power_kw=power_kw)
+        return Operation(
+            steps=steps,
+            inputs=inputs,
+            market=market,
+            dispatch=dispatch,
+            power_kw=power_kw,
+            accounts=Accounts.of(self.layout, tariffs, size_kw, folded, self.sold),
+            charge_kwh=charge_kwh,
+            inverter_kw=inverter_kw,
+        )
+
+    def shed_share(self, market: Market, dispatch: Dispatch) -> Floats:
+        """Row by load: the share of its demand, and so of its customers, that is not served."""
+        loads = self.layout.load_columns
+        demand_kw = -market.unit_kw[:, loads]
+        served_kw = -dispatch.power_kw[:, loads]
+        share = np.where(served_kw < SHED_TOLERANCE_KW, 1.0, 1 - served_kw / demand_kw)
+        return np.where(demand_kw - served_kw < SHED_TOLERANCE_KW, 0.0, share)

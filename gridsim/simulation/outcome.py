@@ -1,0 +1,105 @@
+"""What dispatched steps mean for customers."""
+
+import attrs
+import numpy as np
+
+from gridsim.core.arrays import Floats, Ints
+from gridsim.simulation.operator import Inputs, Operation, Operator
+from gridsim.simulation.timeline import Steps
+
+_KEPT_VALUES = 10_000_000
+
+# The columns of an outcome, after which come each load's shed share and then its shed kW.
+COST_PER_H, SHED_KW, IS_SHORT, DUE_TO_FAILURES, LOADS = range(5)
+
+
+def outcome_of(operator: Operator, operation: Operation) -> tuple[Steps, Floats]:
+    """The steps, split where a store runs out, and a row of outcomes for each."""
+    steps, accounts = operation.steps, operation.accounts
+    share = operator.shed_share(operation.market, operation.dispatch)
+    shed_kw = accounts.shed_kw.sum(axis=1)
+    lost_kw = share * operation.inputs.load_kw[steps.tick]
+    blamed = _due_to_failures(operator, operation, shed_kw)
+    outcome = np.column_stack([accounts.operating, shed_kw, shed_kw > 0, blamed, share, lost_kw])
+    return _split_where_stores_empty(operator, operation, outcome) if operator.stores else (steps, outcome)
+
+
+def _due_to_failures(operator: Operator, operation: Operation, shed_kw: Floats) -> Floats:
+    """The share of each step's shedding that would not happen with everything working."""
+    steps, blamed = operation.steps, np.zeros(len(shed_kw))
+    rows = np.flatnonzero((shed_kw > 0) & ((steps.state > 0) | ~steps.site_up.all(axis=1)))
+    if rows.size:
+        healthy = steps.take(rows).without_failures()
+        market = operator.market(healthy, operation.inputs)[0]
+        stores = operator.stores
+        held_kw = stores.fold(np.maximum(operation.market.unit_kw[rows], 0))[:, stores.own]
+        asked_kw = np.minimum(operation.market.unit_kw[rows][:, stores.own], 0) * ~stores.is_managed
+        market.unit_kw[:, stores.own] = held_kw + asked_kw
+        unserved_kw = operator.clear(market, healthy).power_kw - market.unit_kw
+        anyway_kw = unserved_kw.sum(axis=1, where=operator.sold & (market.unit_kw < 0))
+        blamed[rows] = np.clip(1 - anyway_kw / shed_kw[rows], 0, 1)
+    return blamed
+
+
+def _split_where_stores_empty(
+    operator: Operator, operation: Operation, outcome: Floats
+) -> tuple[Steps, Floats]:
+    """A step's dispatch spreads a store's last energy thinly over the whole step.
+
+    Customers see full support and then none, and it is the second that interrupts them.
+    """
+    steps, stores, charge_kwh = operation.steps, operator.stores, operation.charge_kwh
+    tiny_kwh = 1e-9 * stores.table["energy_kwh"]
+    empties = (charge_kwh[:-1] > tiny_kwh) & (charge_kwh[1:] <= tiny_kwh) & stores.is_managed
+    rows = np.flatnonzero(empties.any(axis=1) & (outcome[:, SHED_KW] > 0))
+    if not rows.size:
+        return steps, outcome
+    shares = []
+    for support_kw in (operation.inverter_kw[rows], 0.0):
+        market = operation.market.take(rows)
+        for columns, kw in ((stores.own, 0.0), (stores.added[1], support_kw)):
+            market.unit_kw[:, columns] = np.where(empties[rows], kw, market.unit_kw[:, columns])
+        shares.append(operator.shed_share(market, operator.clear(market, steps, rows)))
+    load_kw, loads = operation.inputs.load_kw[steps.tick[rows]], shares[0].shape[1]
+    before_kw, after_kw = ((share * load_kw).sum(axis=1) for share in shares)
+    mean_kw = outcome[rows, LOADS + loads :].sum(axis=1)
+    late = (mean_kw - before_kw) / np.maximum(after_kw - before_kw, 1e-12)
+    split = (late > 1e-9) & (late < 1 - 1e-9)
+    rows, late = rows[split], late[split]
+
+    source: Ints = np.sort(np.append(np.arange(len(outcome)), rows))
+    first = rows + np.arange(len(rows))
+    steps, outcome = steps.take(source), outcome[source]
+    early_h = steps.duration_h[first] * (1 - late)
+    steps.duration_h[first] = early_h
+    steps.duration_h[first + 1] -= early_h
+    steps.start_h[first + 1] += early_h
+    for halves, share in zip((first, first + 1), shares, strict=True):
+        outcome[halves, LOADS : LOADS + loads] = share[split]
+        outcome[halves, IS_SHORT] = share[split].any(axis=1)
+    return steps, outcome
+
+
+class KnownOutcomes:
+    """With no chance and no storage, an outcome follows from the state and the time of day."""
+
+    def __init__(self, operator: Operator, inputs: Inputs, period: int) -> None:
+        self.operator, self.inputs, self.period = operator, inputs, period
+        self._known: dict[object, Floats] = {}
+
+    def of(self, steps: Steps) -> Floats:
+        steps = attrs.evolve(steps, tick=steps.tick % self.period)
+        rest = np.column_stack([steps.tick, steps.site_up, steps.site_scale, steps.site_power_kw])
+        rest_bytes = np.ascontiguousarray(rest).view(f"V{rest.shape[1] * rest.itemsize}")
+        outcomes = []
+        for row, (state, others) in enumerate(zip(steps.state.tolist(), rest_bytes[:, 0].tolist(), strict=True)):
+            key = steps.failures[state], others
+            if (outcome := self._known.get(key)) is None:
+                # One at a time, so that an answer never depends on what else a worker has met.
+                operation = self.operator.run(steps.take(slice(row, row + 1)), self.inputs, np.zeros(0))
+                outcome = outcome_of(self.operator, operation)[1][0]
+                if len(self._known) * (len(outcome) + 100) > _KEPT_VALUES:
+                    self._known.clear()
+                self._known[key] = outcome
+            outcomes.append(outcome)
+        return np.array(outcomes)

@@ -1,0 +1,59 @@
+"""Event logs and hourly dispatch, made by running a stretch again rather than by keeping them."""
+
+import numpy as np
+import pandas as pd
+
+from gridsim.core.arrays import YEAR_H
+from gridsim.simulation.operator import Operation
+from gridsim.simulation.simulator import Simulation
+from gridsim.simulation.timeline import Timeline
+
+
+def event_log(simulation: Simulation, years: range) -> pd.DataFrame:
+    simulator, stretch = simulation.simulator, simulation.stretch_years
+    rows = [
+        (int(time_h // YEAR_H), time_h % YEAR_H, simulator.roster.names[part], label)
+        for first in range(years.start - years.start % stretch, years.stop, stretch)
+        for time_h, part, label, *_ in simulator.events(first, min(stretch, years.stop - first))[0]
+        if time_h >= years.start * YEAR_H
+    ]
+    return pd.DataFrame(rows, columns=["year", "time_h", "part", "event"])
+
+
+def dispatch_table(simulation: Simulation, year: int, hourly: bool) -> pd.DataFrame:
+    simulator, first = simulation.simulator, year - year % simulation.stretch_years
+    events = simulator.events(first, year + 1 - first)[0]
+    timeline = Timeline(events, simulator.roster.feeders, simulator.layout.is_supply)
+    table = pd.concat(
+        _table(simulation, operation)
+        for operation in simulator.operations(timeline, first, year + 1 - first)
+        if operation.steps.start_h[0] >= year * YEAR_H
+    )
+    if not hourly:
+        return table
+    hour = pd.Index(table.index.to_numpy().astype(np.int64), name="time_h")
+    means = table.mul(table.duration_h, axis=0).groupby(hour).sum()
+    stored = [name for name in table if name.endswith("_stored_kwh")]
+    means[stored] = table[stored].groupby(hour).last()
+    return means.drop(columns="duration_h")
+
+
+def _table(simulation: Simulation, operation: Operation) -> pd.DataFrame:
+    simulator, steps, inputs = simulation.simulator, operation.steps, operation.inputs
+    layout, power_kw = simulator.layout, operation.power_kw
+    stores = [layout.site_names[site] for site in simulator.operator.stores.sites]
+    columns = {
+        "duration_h": steps.duration_h,
+        "load_kw": inputs.load_kw[steps.tick].sum(axis=1),
+        "shed_kw": operation.accounts.shed_kw.sum(axis=1),
+        "export_kw": -power_kw[:, layout.export_columns].sum(axis=1),
+        "price_per_kwh": inputs.tariffs.energy_per_kwh[steps.tick],
+        "cost_per_h": operation.accounts.operating + simulator.investment_per_h,
+    }
+    for suffix, names, values in (
+        ("kw", layout.site_names, power_kw[:, layout.site_columns]),
+        ("stored_kwh", stores, operation.charge_kwh[1:]),
+        ("flow_kw", layout.study.network.feeder_names, operation.dispatch.flow_kw),
+    ):
+        columns |= {f"{name}_{suffix}": each for name, each in zip(names, values.T, strict=True)}
+    return pd.DataFrame(columns, index=pd.Index(steps.start_h % YEAR_H, name="time_h"))

@@ -1,0 +1,194 @@
+"""Reliability indices, and the tables behind them."""
+
+import math
+from typing import Annotated, Literal
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from gridsim.core.arrays import YEAR_H, Floats
+from gridsim.core.checks import Bounds, require
+from gridsim.core.display import Rows, Summarised
+from gridsim.core.errors import InputError
+from gridsim.core.estimate import Estimate
+from gridsim.model.layout import Layout
+from gridsim.model.plan import Plan
+from gridsim.simulation import replay
+from gridsim.simulation.simulator import Simulation
+
+NO_FAILURE = "(no failure)"
+LABELS = {
+    "saifi": ("SAIFI", "interruptions a customer-year"),
+    "saidi_h": ("SAIDI", "h a customer-year"),
+    "caidi_h": ("CAIDI", "h an interruption"),
+    "asai": ("ASAI", ""),
+    "ens_kwh_per_year": ("Energy not supplied", "kWh a year"),
+    "loss_of_load_h_per_year": ("Loss of load", "h a year"),
+    "cost_per_h": ("Mean cost", "$/h"),
+}
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class Indices(Summarised):
+    """The system indices of IEEE 1366, or the change in them, each as an ``Estimate``.
+
+    Attributes
+    ----------
+    saifi, saidi_h
+        Interruptions, and hours without supply, for each customer in a year.
+    caidi_h
+        Hours for each interruption.
+    asai
+        The share of customer hours with supply.
+    ens_kwh_per_year, loss_of_load_h_per_year
+        Energy not supplied, and hours in which any load is shed.
+    cost_per_h
+        Investment plus operating cost in $/h, comparable with the ECG. From a simulation only.
+    """
+
+    saifi: Estimate
+    saidi_h: Estimate
+    caidi_h: Estimate
+    asai: Estimate
+    ens_kwh_per_year: Estimate
+    loss_of_load_h_per_year: Estimate
+    cost_per_h: Estimate | None = None
+
+    def _summary(self) -> Rows:
+        return [
+            (label, f"{value} {unit}".strip())
+            for name, (label, unit) in LABELS.items()
+            if (value := getattr(self, name)) is not None
+        ]
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: SAIFI {self.saifi}, SAIDI {self.saidi_h} h>"
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class Reliability(Indices):
+    """The ``Indices`` of a network with one plan, and their detail.
+
+    Attributes
+    ----------
+    loads
+        By load: interruptions a year, hours for each, hours a year, and kWh not supplied a year.
+    components
+        What each feeder and source adds to SAIFI, SAIDI and energy not supplied, largest first.
+        Shedding that would happen with everything working is listed as ``(no failure)``.
+    annual
+        From a simulation: a row of totals for each of its ``years``.
+    """
+
+    method: Literal["simulation", "analytic"]
+    plan: Plan
+    loads: pd.DataFrame
+    components: pd.DataFrame
+    annual: pd.DataFrame | None = None
+    seed: int | None = None
+    stretch_years: int | None = None
+    notes: tuple[str, ...] = ()
+    _simulation: Simulation | None = None
+
+    @property
+    def years(self) -> int:
+        """The years simulated; zero for the analytic method."""
+        return 0 if self.annual is None else len(self.annual)
+
+    def difference(self, baseline: "Reliability") -> Indices:
+        """This result less another of the same seed and years, which met the same failures.
+
+        The errors are those of the differences, far smaller than those of either result.
+        """
+        if (self.years, self.seed, self.stretch_years) != (
+            baseline.years,
+            baseline.seed,
+            baseline.stretch_years,
+        ):
+            raise InputError("baseline: to compare two results, use one method, seed and years")
+        if self.annual is None or baseline.annual is None:
+            names = [name for name in LABELS if getattr(self, name) is not None]
+            return Indices(
+                **{n: Estimate(getattr(self, n).mean - getattr(baseline, n).mean) for n in names}
+            )
+        ours, theirs = index_samples(self.annual), index_samples(baseline.annual)
+        seen = self.annual.loss_of_load_h.any() or baseline.annual.loss_of_load_h.any()
+        return Indices(**estimates({name: ours[name] - theirs[name] for name in ours}, seen))
+
+    def events(self, year: int | None = None) -> pd.DataFrame:
+        """The event log of one year, or of all. ``time_h`` counts from the start of the year."""
+        years = range(self.years) if year is None else range(year, year + 1)
+        return replay.event_log(self._replayable(year or 0), years)
+
+    def dispatch(self, year: int = 0, *, hourly: bool = True) -> pd.DataFrame:
+        """A year's load, shedding, cost, and each source's power and feeder's flow in kW.
+
+        Rows are hourly means, or with ``hourly=False`` the exact steps between events. A store's
+        ``_stored_kwh`` is at the end of its row.
+        """
+        return replay.dispatch_table(self._replayable(year), year, hourly)
+
+    def _replayable(self, year: int) -> Simulation:
+        if self._simulation is None:
+            raise InputError(
+                "only a simulation that was just run has a timeline; "
+                "run simulate with the same study, plan and seed"
+            )
+        require("year", year, Annotated[int, Bounds(0, self.years - 1)])
+        return self._simulation
+
+
+def index_samples(annual: pd.DataFrame) -> dict[str, Floats]:
+    """For each index, yearly values whose mean and standard error are those of the index."""
+    saifi, saidi_h = annual.saifi.to_numpy(), annual.saidi_h.to_numpy()
+    rate = saifi.mean() or math.nan
+    caidi_h = saidi_h.mean() / rate
+    return {
+        "saifi": saifi,
+        "saidi_h": saidi_h,
+        "caidi_h": caidi_h + (saidi_h - caidi_h * saifi) / rate,  # a ratio, to first order
+        "asai": 1 - saidi_h / YEAR_H,
+        "ens_kwh_per_year": annual.ens_kwh.to_numpy(),
+        "loss_of_load_h_per_year": annual.loss_of_load_h.to_numpy(),
+        "cost_per_h": annual.cost_per_h.to_numpy(),
+    }
+
+
+def estimates(samples: dict[str, Floats], saw_outage: bool) -> dict[str, Estimate]:
+    """With no outage seen, the spread of the sample says nothing about the error."""
+    found = {name: Estimate.of(sample) for name, sample in samples.items()}
+    if saw_outage:
+        return found
+    unknown = {name: Estimate(value.mean, math.nan) for name, value in found.items()}
+    return unknown | {"cost_per_h": found["cost_per_h"]}
+
+
+def load_table(layout: Layout, mean: Floats, stderr: Floats, duration_stderr: Floats) -> pd.DataFrame:
+    """From (rate, hours, kWh) by load."""
+    network = layout.study.network
+    duration_h = mean[1] / np.where(mean[0] > 0, mean[0], np.nan)
+    columns = {
+        "node": [load.node for load in network.loads],
+        "customers": [load.customers for load in network.loads],
+        **_with_errors(["rate_per_year"], mean[:1], stderr[:1]),
+        **_with_errors(["duration_h"], [duration_h], [duration_stderr]),
+        **_with_errors(["unavailability_h_per_year", "ens_kwh_per_year"], mean[1:], stderr[1:]),
+    }
+    return pd.DataFrame(columns, index=pd.Index(network.load_names, name="load"))
+
+
+def component_table(layout: Layout, mean: Floats, stderr: Floats) -> pd.DataFrame:
+    """From (SAIFI, SAIDI, kWh) by part, the last of which is no failure."""
+    names = [*layout.study.network.feeder_names, *layout.site_names, NO_FAILURE]
+    columns = _with_errors(["saifi", "saidi_h", "ens_kwh_per_year"], mean, stderr)
+    table = pd.DataFrame(columns, index=pd.Index(names, name="component"))[mean.any(axis=0)]
+    return table.sort_values(["saidi_h", "ens_kwh_per_year"], ascending=False)
+
+
+def _with_errors(names: list[str], means: object, errors: object) -> dict[str, Floats]:
+    return {
+        column: values
+        for name, mean, stderr in zip(names, means, errors, strict=True)  # type: ignore[call-overload]
+        for column, values in ((name, mean), (f"{name}_stderr", stderr))
+    }

@@ -1,0 +1,120 @@
+"""One stretch of years: its timeline in simpy, then its dispatch, then its totals."""
+
+import functools
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+
+from gridsim.core.arrays import YEAR_H, Floats
+from gridsim.core.checks import AtLeastOne, Checked, Count, NonNegative
+from gridsim.core.errors import InputError
+from gridsim.model.draws import Draws
+from gridsim.model.layout import Layout
+from gridsim.model.plan import Plan
+from gridsim.model.study import Study
+from gridsim.simulation.operator import Operation, Operator
+from gridsim.simulation.outcome import KnownOutcomes, outcome_of
+from gridsim.simulation.parts import Event
+from gridsim.simulation.tally import Blame, Tally, Totals
+from gridsim.simulation.timeline import Steps, Timeline
+from gridsim.simulation.world import Roster, UserProcess, World
+
+_PIECE_VALUES = 2_000_000  # steps times columns handled at once
+
+
+def customers_of(study: Study) -> Floats:
+    customers = np.array([load.customers for load in study.network.loads], float)
+    if not customers.sum():
+        raise InputError("loads: reliability is measured at customers, and there are none; add some")
+    return customers
+
+
+@attrs.frozen(kw_only=True)
+class Simulation(Checked):
+    """Everything that decides a simulation's numbers. It travels to the workers."""
+
+    study: Study
+    plan: Plan
+    seed: Count
+    crews: AtLeastOne | None
+    processes: tuple[UserProcess, ...]
+    momentary_h: NonNegative
+    stretch_years: AtLeastOne
+
+    @functools.cached_property
+    def simulator(self) -> "Simulator":
+        return Simulator(self)
+
+    def totals(self, first_year: int, end_year: int) -> list[Totals]:
+        starts = range(first_year, end_year, self.stretch_years)
+        return [self.simulator.totals(y, min(self.stretch_years, end_year - y)) for y in starts]
+
+
+class Simulator:
+    def __init__(self, simulation: Simulation) -> None:
+        self.simulation, self.layout = simulation, Layout(simulation.study, simulation.plan)
+        self.operator = Operator(self.layout, simulation.plan)
+        self.roster, self.blame = Roster(self.layout), Blame(self.operator)
+        self.customers = customers_of(simulation.study)
+        self.investment_per_h = self.operator.vector @ self.layout.space.unit_cost_per_h
+        self.ticks_per_year = YEAR_H * self.roster.steps_per_h
+        self.piece_steps = max(256, _PIECE_VALUES // (len(self.operator.units) + self.layout.grid.nodes))
+        self.known = self._known_outcomes()
+
+    def _known_outcomes(self) -> KnownOutcomes | None:
+        """A table of outcomes, if the study is the same every hour or every day."""
+        cycle = np.arange(len(self.layout.cycle_hour))
+        draws = Draws(self.layout, cycle, (self.simulation.seed, "probe"), chronological=True)
+        inputs = self.operator.inputs(draws)
+        if self.operator.stores or draws.used_chance:
+            return None
+        varying = (inputs.site_kw, inputs.load_kw, *attrs.astuple(inputs.tariffs, recurse=False))
+        if all((values == values[0]).all() for values in varying):
+            return KnownOutcomes(self.operator, inputs, period=1)
+        return None if self.layout.study.timeseries else KnownOutcomes(self.operator, inputs, 24)
+
+    def events(self, first_year: int, years: int) -> tuple[list[Event], bool]:
+        """The log, and whether a user's process acts at its very first instant."""
+        simulation = self.simulation
+        world = World(self.roster, simulation.seed, first_year, simulation.crews)
+        return world._run(years, simulation.processes)
+
+    def totals(self, first_year: int, years: int) -> Totals:
+        events, acts_at_once = self.events(first_year, years)
+        timeline = Timeline(events, self.roster.feeders, self.layout.is_supply)
+        tally = Tally(self.blame, self.customers, first_year, years)
+        if self.known is None:
+            for operation in self.operations(timeline, first_year, years):
+                tally.add(*outcome_of(self.operator, operation))
+        else:
+            if self.known.period == 1:
+                spans = [YEAR_H * np.arange(first_year, first_year + years + 1.0)]
+            else:
+                spans = [self._ticks_h(year) for year in range(first_year, first_year + years)]
+            for ticks_h in spans:
+                for steps in self._pieces(timeline.steps(ticks_h)):
+                    tally.add(steps, self.known.of(steps))
+        totals = tally.totals(self.simulation.momentary_h, acts_at_once)
+        totals.annual[:, -1] += self.investment_per_h
+        return totals
+
+    def operations(self, timeline: Timeline, first_year: int, years: int) -> Iterator[Operation]:
+        """Every step of these years, dispatched in order."""
+        charge_kwh = self.operator.stores.initial_kwh
+        for year in range(first_year, first_year + years):
+            ticks = year * self.ticks_per_year + np.arange(self.ticks_per_year)
+            key = self.simulation.seed, "year", year
+            draws = Draws(self.layout, ticks % len(self.layout.cycle_hour), key, chronological=True)
+            inputs = self.operator.inputs(draws)
+            for steps in self._pieces(timeline.steps(self._ticks_h(year))):
+                operation = self.operator.run(steps, inputs, charge_kwh)
+                charge_kwh = operation.charge_kwh[-1]
+                yield operation
+
+    def _ticks_h(self, year: int) -> Floats:
+        return year * YEAR_H + np.arange(self.ticks_per_year + 1) / self.roster.steps_per_h
+
+    def _pieces(self, steps: Steps) -> Iterator[Steps]:
+        for start in range(0, len(steps.tick), self.piece_steps):
+            yield steps.take(slice(start, start + self.piece_steps))

@@ -1,0 +1,82 @@
+"""From a log of events to steps in which nothing changes."""
+
+import attrs
+import numpy as np
+
+from gridsim.core.arrays import Bools, Floats, Ints
+from gridsim.simulation.parts import WORKING, Event
+from gridsim.simulation.protection import Failures
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Steps:
+    """Stretches of time with one state of the network and one draw of loads and weather."""
+
+    start_h: Floats
+    duration_h: Floats
+    tick: Ints  # the row of the inputs that applies
+    state: Ints  # into `failures`
+    failures: list[Failures]
+    site_up: Bools  # step by site, like the next two
+    site_scale: Floats
+    site_power_kw: Floats  # NaN where the technology's own power applies
+
+    def take(self, rows: Ints | slice) -> "Steps":
+        arrays = attrs.asdict(self, recurse=False, filter=lambda _, v: isinstance(v, np.ndarray))
+        return attrs.evolve(self, **{name: values[rows] for name, values in arrays.items()})
+
+    def without_failures(self) -> "Steps":
+        return attrs.evolve(
+            self,
+            state=np.zeros_like(self.state),
+            failures=[frozenset()],
+            site_up=np.ones_like(self.site_up),
+        )
+
+
+class Timeline:
+    """The state of every part at any instant. State 0 of the network has no failures."""
+
+    def __init__(self, events: list[Event], feeders: int, is_supply: Bools) -> None:
+        self.sites = len(is_supply)
+        switched = {feeders + site for site in np.flatnonzero(is_supply).tolist()}
+        numbers: dict[Failures, int] = {frozenset(): 0}
+        failed: dict[int, int] = {}
+        changes_h, states = [-np.inf], [0]
+        by_site: dict[int, list[tuple[float, ...]]] = {}
+        for time_h, part, _, condition, scale, power_kw in events:
+            if part >= feeders:
+                history = by_site.setdefault(part - feeders, [(-np.inf, WORKING, 1.0, np.nan)])
+                history.append((time_h, condition, scale, power_kw))
+            if part < feeders or part in switched:
+                if condition == WORKING:
+                    failed.pop(part, None)
+                else:
+                    failed[part] = condition
+                changes_h.append(time_h)
+                states.append(numbers.setdefault(frozenset(failed.items()), len(numbers)))
+        self.failures, self.changes_h, self.states = list(numbers), np.array(changes_h), np.array(states)
+        self.by_site = {site: np.array(history).T.copy() for site, history in by_site.items()}
+        self.times_h = np.unique(np.concatenate([changes_h, *(h[0] for h in self.by_site.values())]))
+
+    def steps(self, ticks_h: Floats) -> Steps:
+        """Split the time from the first tick to the last at every tick and every event."""
+        first, last = np.searchsorted(self.times_h, ticks_h[[0, -1]])
+        edges_h = np.union1d(ticks_h, self.times_h[first:last])
+        start_h = edges_h[:-1]
+        up = np.ones((self.sites, len(start_h)), bool)
+        scale, power_kw = np.ones(up.shape), np.full(up.shape, np.nan)
+        for site, history in self.by_site.items():
+            latest = history[0].searchsorted(start_h, "right") - 1
+            up[site] = history[1, latest] == WORKING
+            scale[site], power_kw[site] = history[2, latest], history[3, latest]
+        return Steps(
+            start_h=start_h,
+            duration_h=np.diff(edges_h),
+            tick=ticks_h.searchsorted(start_h, "right") - 1,
+            state=self.states[self.changes_h.searchsorted(start_h, "right") - 1],
+            failures=self.failures,
+            site_up=up.T,
+            site_scale=scale.T,
+            site_power_kw=power_kw.T,
+        )
