@@ -51,13 +51,13 @@ class Book(NamedTuple):
     """A forest and its market. Per-node arrays describe the link to the node's parent."""
 
     parent: Any  # a root is its own parent
-    first: Any  # where each node's columns start in a row of `order`
+    first: Any  # row by node: where its columns start in `order`
     bidders: Any  # the columns that bid in some row
     bidder_node: Any
     cheapest_link: Floats  # the least cost of any feeder at each node
     capacity_kw: Floats  # row by node; zero at a root and where the link is out
     depth: Floats  # row by node
-    order: Any  # row by column: the columns by node, and then by price
+    order: Any  # row by column: the columns that have power, by node and then by price
     unit_kw: Floats
     price: Floats
     price_range: Floats  # row by (cheapest offer, dearest bid)
@@ -197,7 +197,7 @@ def _clear(book: Book, row: Any, units: Floats, heap: Any, sides: Any, taken: Fl
     for node in range(len(book.parent)):
         used, spare = sides[node, 0], sides[node, 1]
         depth, capacity_kw = book.depth[row, node], book.capacity_kw[row, node]
-        start, stop = book.first[node], book.first[node + 1]
+        start, stop = uint64(book.first[row, node]), uint64(book.first[row, node + 1])
         if size + TWO * TWO * (stop - start) > uint64(len(heap)):
             return np.nan
         # Power from elsewhere costs at least `floor` here, and is worth at most `ceiling`.
@@ -241,7 +241,7 @@ def _read_out(book: Book, row: int, units: Floats, sides: Any, out: Any) -> None
     """Turn a cleared row into signed powers, flows toward the root, and nodal prices."""
     power_kw, export_kw, price = out[0][row], out[1][row], out[2][row]
     for node in range(len(book.parent)):
-        for place in range(book.first[node], book.first[node + 1]):
+        for place in range(book.first[row, node], book.first[row, node + 1]):
             column = book.order[row, place]
             kw = book.unit_kw[row, column] * units[column]
             power_kw[column] = min(max(power_kw[column], 0.0), abs(kw)) + min(kw, 0.0)
@@ -291,29 +291,35 @@ def solve_in_parallel(threads: int, book: Book, units: Floats, cost: Floats, out
 
 
 @compiled()
-def sort_columns(first: Ints, columns: Ints, unit_kw: Floats, price: Floats) -> Any:
-    """Each row's columns by node and then by price, and the row's range of useful prices."""
+def sort_columns(starts: Ints, columns: Any, unit_kw: Floats, price: Floats) -> Any:
+    """A book's ``first``, ``order`` and ``price_range``, from the columns of each node."""
+    first = np.zeros((len(unit_kw), len(starts)), np.uint32)
     order = np.empty(unit_kw.shape, np.uint32)
     price_range = np.zeros((len(unit_kw), 2))
     for row in range(len(unit_kw)):
-        lowest, highest = np.inf, -np.inf
-        for node in range(len(first) - 1):
-            for place in range(first[node], first[node + 1]):
-                column = columns[place]
-                slope = price[row, column]
+        lowest, highest, count = np.inf, -np.inf, NONE
+        for node in range(len(starts) - 1):
+            start = count
+            for index in range(uint64(starts[node]), uint64(starts[node + 1])):
+                column = columns[index]
+                slope, place = price[row, column], count
+                if unit_kw[row, column] == 0:
+                    continue
                 if unit_kw[row, column] > 0:
                     lowest = min(lowest, slope)
-                elif unit_kw[row, column] < 0:
+                else:
                     highest = max(highest, slope)
-                while place > first[node] and price[row, order[row, place - 1]] > slope:
-                    order[row, place] = order[row, place - 1]
-                    place -= 1
+                while place > start and price[row, order[row, place - ONE]] > slope:
+                    order[row, place] = order[row, place - ONE]
+                    place -= ONE
                 order[row, place] = column
+                count += ONE
+            first[row, node + 1] = count
         if np.isfinite(lowest):
             price_range[row, 0], price_range[row, 1] = lowest, max(lowest, highest)
         elif np.isfinite(highest):
             price_range[row] = highest
-    return order, price_range
+    return first, order, price_range
 
 
 @compiled()

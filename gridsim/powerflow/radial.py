@@ -68,8 +68,8 @@ class RadialEngine:
         for end in grid.ends[grid.closed].T:
             np.minimum.at(self._cheapest_link, self._rank[end], grid.cost_per_kwh[grid.closed])
         self._column_rank = column_rank = self._rank[column_node]
-        self._columns = np.argsort(column_rank, kind="stable")
-        self._first = np.searchsorted(column_rank[self._columns], np.arange(grid.nodes + 1))
+        self._columns = np.argsort(column_rank, kind="stable").astype(np.uint64)
+        self._starts = np.searchsorted(column_rank[self._columns], np.arange(grid.nodes + 1))
 
     def prepare(self, market: Market) -> tuple[kernel.Book, list[Floats]]:
         grid, up, single = self.grid, market.feeder_up, self._single
@@ -85,11 +85,11 @@ class RadialEngine:
             capacity_kw[:, child] = np.where(share.any(axis=1), total_kw.min(axis=1), 0)
             link_cost[:, child] = (share * grid.cost_per_kwh[bundle]).sum(axis=1)
         unit_kw, price = map(np.ascontiguousarray, (market.unit_kw, market.price_per_kwh))
-        order, price_range = kernel.sort_columns(self._first, self._columns, unit_kw, price)
+        first, order, price_range = kernel.sort_columns(self._starts, self._columns, unit_kw, price)
         bids = np.flatnonzero(unit_kw.min(axis=0) < 0)
         book = kernel.Book(
             parent=self._parent,
-            first=self._first.astype(np.uint64),
+            first=first,
             bidders=bids.astype(np.uint64),
             bidder_node=self._column_rank[bids].astype(np.uint64),
             cheapest_link=self._cheapest_link,

@@ -1,11 +1,14 @@
 """From a study's draws to a market, and from its dispatch to money."""
 
+from typing import Any
+
 import attrs
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from gridsim.core.arrays import Bools, Floats, Ints
+from gridsim.core.compiled import compiled
 from gridsim.core.errors import InputError
 from gridsim.model.draws import Draws
 from gridsim.model.layout import Grid, Layout
@@ -104,21 +107,17 @@ class Accounts:
         sold: Bools | None = None,
     ) -> "Accounts":
         """``sold`` marks the columns whose demand is a customer's; the default is all but export."""
-        exports, sites = layout.export_columns, layout.site_columns
-        power_kw, running = dispatch.power_kw, tariffs.running_per_kwh
-        if sold is None:
-            sold = np.arange(power_kw.shape[1]) >= sites.start
-        served_kw = np.maximum(-power_kw, 0) * sold
-        shed_kw = np.maximum(-size_kw, 0) * sold - served_kw
-        shed_kw[shed_kw < SHED_TOLERANCE_KW] = 0.0
+        exports = layout.site_columns.start
+        shed_kw, money = np.zeros(size_kw.shape), np.zeros((3, len(size_kw)))
+        sold = np.arange(size_kw.shape[1]) >= exports if sold is None else sold
+        prices = tariffs.energy_per_kwh, tariffs.running_per_kwh, layout.unserved_cost_per_kwh
+        _book(size_kw, dispatch.power_kw, prices, exports, sold, shed_kw, money)
         return cls(
             shed_kw=shed_kw,
-            generation=_row_dot(np.maximum(power_kw[:, sites], 0), running[:, sites]),
+            generation=money[0],
             feeders=np.einsum("rf,f->r", np.abs(dispatch.flow_kw), layout.grid.cost_per_kwh),
-            shedding=np.einsum("rc,c->r", shed_kw, layout.unserved_cost_per_kwh)
-            + tariffs.energy_per_kwh * np.einsum("rc->r", shed_kw),
-            revenue=tariffs.energy_per_kwh * np.einsum("rc->r", served_kw)
-            - _row_dot(power_kw[:, exports], running[:, exports]),
+            shedding=money[1],
+            revenue=money[2],
         )
 
     @property
@@ -126,5 +125,28 @@ class Accounts:
         return self.generation + self.feeders + self.shedding - self.revenue
 
 
-def _row_dot(a: Floats, b: Floats) -> Floats:
-    return np.einsum("rc,rc->r", a, b)
+@compiled()
+def _book(
+    size_kw: Floats,
+    power_kw: Floats,
+    prices: Any,
+    exports: int,
+    sold: Bools,
+    shed_kw: Floats,
+    money: Floats,
+) -> None:
+    energy, running, unserved = prices
+    for row in range(len(size_kw)):
+        generation = shedding = revenue = 0.0
+        for column in range(len(sold)):
+            kw = power_kw[row, column]
+            if column < exports:
+                revenue -= kw * running[row, column]
+            elif kw > 0 and column < running.shape[1]:
+                generation += kw * running[row, column]
+            elif sold[column] and size_kw[row, column] < 0:
+                revenue -= kw * energy[row]
+                if kw - size_kw[row, column] >= SHED_TOLERANCE_KW:
+                    shed_kw[row, column] = kw - size_kw[row, column]
+                    shedding += shed_kw[row, column] * (unserved[column] + energy[row])
+        money[0, row], money[1, row], money[2, row] = generation, shedding, revenue

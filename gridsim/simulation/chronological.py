@@ -44,7 +44,7 @@ def simulate(
     crews: int | None = None,
     processes: Iterable[UserProcess] = (),
     momentary_h: float = 0.0,
-    stretch_years: int = 25,
+    stretch_years: int = 50,
     workers: int = 1,
     executor: Executor | None = None,
     progress: Callable[[int, int], Any] | None = None,

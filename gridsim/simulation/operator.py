@@ -15,7 +15,7 @@ from gridsim.powerflow.market import Dispatch, Engine, Market
 from gridsim.powerflow.trading import SHED_TOLERANCE_KW, Accounts, Tariffs, open_market
 from gridsim.simulation.protection import Protection
 from gridsim.simulation.stores import NUDGE_PER_KWH, Stores
-from gridsim.simulation.timeline import Steps
+from gridsim.simulation.timeline import Steps, distinct
 
 # A load that happens to draw nothing still has customers, so it bids for a trickle.
 TRICKLE_KW = 1e-4
@@ -76,7 +76,7 @@ class Operator:
     def market(self, steps: Steps, inputs: Inputs) -> tuple[Market, Tariffs, Bools]:
         """The market without storage, in kW; its real prices; and which sites can run."""
         layout, tariffs = self.layout, inputs.tariffs.take(steps.tick)
-        present, state = np.unique(steps.state, return_inverse=True)
+        present, state = distinct(steps.state)
         switchings = [self.switching(steps.failures[number]) for number in present]
         islanding = layout.study.network.islanding
         lit = np.array([~s.dark if islanding else s.supplied for s in switchings])
@@ -97,7 +97,7 @@ class Operator:
         state = steps.state if rows is None else steps.state[rows]
         columns = market.unit_kw.shape[1]
         groups: dict[bytes, list[int]] = {}
-        for number in np.unique(state).tolist():
+        for number in distinct(state)[0]:
             switching = self.switching(steps.failures[number])
             closed = switching.feeder_up if switching.ties else self.layout.grid.closed
             groups.setdefault(closed.tobytes(), []).append(number)

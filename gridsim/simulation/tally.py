@@ -9,7 +9,7 @@ from gridsim.core.arrays import YEAR_H, Bools, Floats, Ints
 from gridsim.core.estimate import Moments
 from gridsim.simulation.operator import Operator
 from gridsim.simulation.outcome import COST_PER_H, DUE_TO_FAILURES, IS_SHORT, LOADS, SHED_KW
-from gridsim.simulation.timeline import Steps
+from gridsim.simulation.timeline import Steps, distinct
 
 ANNUAL = ("saifi", "saidi_h", "ens_kwh", "loss_of_load_h", "cost_per_h")
 
@@ -40,8 +40,8 @@ class Blame:
 
     def shares(self, steps: Steps) -> tuple[Ints, Ints, Floats]:
         """(step, part, share) for every part that is out."""
-        present, state = np.unique(steps.state, return_inverse=True)
-        failures = [sorted(steps.failures[number]) for number in present.tolist()]
+        present, state = distinct(steps.state)
+        failures = [sorted(steps.failures[number]) for number in present]
         width = max(map(len, failures), default=0)
         table = np.array(
             [[(f[0], self.weight(f)) for f in each] + [(0, 0)] * (width - len(each)) for each in failures]

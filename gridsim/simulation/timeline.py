@@ -62,21 +62,35 @@ class Timeline:
     def steps(self, ticks_h: Floats) -> Steps:
         """Split the time from the first tick to the last at every tick and every event."""
         first, last = np.searchsorted(self.times_h, ticks_h[[0, -1]])
-        edges_h = np.union1d(ticks_h, self.times_h[first:last])
+        edges_h = np.sort(np.append(ticks_h, self.times_h[first:last]), kind="stable")
+        edges_h = edges_h[np.append(True, edges_h[1:] > edges_h[:-1])]
         start_h = edges_h[:-1]
         up = np.ones((self.sites, len(start_h)), bool)
         scale, power_kw = np.ones(up.shape), np.full(up.shape, np.nan)
         for site, history in self.by_site.items():
-            latest = history[0].searchsorted(start_h, "right") - 1
-            up[site] = history[1, latest] == WORKING
-            scale[site], power_kw[site] = history[2, latest], history[3, latest]
+            latest = _latest(history[0], start_h)
+            up[site] = history[1].take(latest) == WORKING
+            scale[site], power_kw[site] = history[2].take(latest), history[3].take(latest)
         return Steps(
             start_h=start_h,
             duration_h=np.diff(edges_h),
-            tick=ticks_h.searchsorted(start_h, "right") - 1,
-            state=self.states[self.changes_h.searchsorted(start_h, "right") - 1],
+            tick=_latest(ticks_h, start_h),
+            state=self.states[_latest(self.changes_h, start_h)],
             failures=self.failures,
             site_up=up.T,
             site_scale=scale.T,
             site_power_kw=power_kw.T,
         )
+
+
+def _latest(changes_h: Floats, instants_h: Floats) -> Ints:
+    """The last change at or before each instant. Both are sorted, and changes are usually few."""
+    first, last = changes_h.searchsorted(instants_h[[0, -1]], "right")
+    counts = np.bincount(instants_h.searchsorted(changes_h[first:last]), minlength=len(instants_h))
+    return first - 1 + counts.cumsum()
+
+
+def distinct(state: Ints) -> tuple[list[int], Ints]:
+    """Like ``np.unique`` with its inverse, for small numbers and without sorting."""
+    is_present = np.bincount(state) > 0
+    return np.flatnonzero(is_present).tolist(), (is_present.cumsum() - 1)[state]
