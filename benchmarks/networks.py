@@ -34,7 +34,9 @@ def radial_study(nodes: int, shape: str = "bushy", limited: bool = True, seed: i
     ]
     size = load_kw.sum() / 3466
     return (
-        paper.with_network(feeders=feeders, loads=loads, sources=[gs.Source(node=0, technology="grid")])
+        paper.with_network(
+            feeders=feeders, loads=loads, sources=[gs.Source(node=0, technology="grid")]
+        )
         .with_technology("grid", capacity_kw=4250 * size, mean_kw=4000 * size, std_kw=125 * size)
         .with_economics(budget=4.5e6 * size, price_peak_demand_kw=4800 * size)
         .replace(

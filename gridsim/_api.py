@@ -2,9 +2,13 @@
 
 from gridsim.core.errors import InputError, SolverError, StudyWarning
 from gridsim.core.estimate import Estimate
+from gridsim.evaluation.ac_check import ACCheck, ac_check
+from gridsim.evaluation.description import describe
 from gridsim.evaluation.evaluator import Evaluator
 from gridsim.evaluation.result import Evaluation
+from gridsim.io.importers import import_network
 from gridsim.io.plan_file import load_plan, save_plan
+from gridsim.io.result_file import load_result, save_result
 from gridsim.io.study_file import load_study
 from gridsim.io.writing import save_study
 from gridsim.model.conditions import Conditions
@@ -22,14 +26,16 @@ from gridsim.model.technologies.vehicle import ElectricVehicle, EVBlock
 from gridsim.model.technologies.wind import WindTurbine
 from gridsim.model.timeseries import TimeSeries
 from gridsim.model.weather import Weather
+from gridsim.planning.comparison import Comparison
 from gridsim.planning.evolution import DE, HCDE
 from gridsim.planning.exact import Exact, certify
+from gridsim.planning.experiment import compare
 from gridsim.planning.result import SearchResult
 from gridsim.planning.risk import Risk
-from gridsim.planning.validation import validate
-from gridsim.planning.comparison import Comparison
-from gridsim.planning.experiment import compare
 from gridsim.planning.sweeps import budget_curve, cost_risk_front
+from gridsim.planning.validation import validate
+from gridsim.report import plot
+from gridsim.report.page import write_report
 from gridsim.simulation.analytic import analytic_reliability
 from gridsim.simulation.chronological import simulate
 from gridsim.simulation.parts import Part
@@ -37,11 +43,13 @@ from gridsim.simulation.result import Reliability
 from gridsim.simulation.world import Outage, World
 
 __all__ = [
+    "DE",
+    "HCDE",
+    "ACCheck",
     "BackupReserve",
     "Candidate",
     "Comparison",
     "Conditions",
-    "DE",
     "EVBlock",
     "Economics",
     "ElectricVehicle",
@@ -51,7 +59,6 @@ __all__ = [
     "Exact",
     "Feeder",
     "Generator",
-    "HCDE",
     "InputError",
     "Load",
     "MainSupply",
@@ -77,15 +84,22 @@ __all__ = [
     "Weather",
     "WindTurbine",
     "World",
+    "ac_check",
     "analytic_reliability",
     "budget_curve",
     "certify",
     "compare",
     "cost_risk_front",
+    "describe",
+    "import_network",
     "load_plan",
+    "load_result",
     "load_study",
+    "plot",
     "save_plan",
+    "save_result",
     "save_study",
     "simulate",
     "validate",
+    "write_report",
 ]

@@ -172,6 +172,8 @@ def _check(hint: Any) -> _Check:
 
 
 def _number_problem(bounds: Bounds, whole: bool, value: Any) -> str | None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral if whole else numbers.Real):
+    if isinstance(value, bool) or not isinstance(
+        value, numbers.Integral if whole else numbers.Real
+    ):
         return f"is {value!r}; give a {'whole ' if whole else ''}number"
     return bounds.problem(float(value))

@@ -3,6 +3,10 @@
 import html
 from collections.abc import Iterable, Sequence
 
+import pandas as pd
+
+from gridsim.core.estimate import Estimate
+
 Rows = Sequence[tuple[str, object]]
 
 
@@ -33,3 +37,21 @@ def html_rows(rows: Rows, notes: Iterable[str] = ()) -> str:
         for label, value in rows
     )
     return f"<table>{cells}</table>" + "".join(f"<p>{html.escape(note)}</p>" for note in notes)
+
+
+def readable(frame: pd.DataFrame) -> pd.DataFrame:
+    """A table as text, in which each mean is joined to its error."""
+    frame = frame.reset_index(drop=frame.index.name is None)
+    columns = {}
+    for name, values in frame.items():
+        if f"{name}_stderr" in frame:
+            columns[name] = list(map(str, map(Estimate, values, frame[f"{name}_stderr"])))
+        elif not str(name).endswith("_stderr"):
+            columns[name] = list(map(_text, values))
+    return pd.DataFrame(columns)
+
+
+def _text(value: object) -> str:
+    if isinstance(value, float):
+        return "" if value != value else f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:,.4g}"
+    return f"{value:,}" if isinstance(value, int) and not isinstance(value, bool) else str(value)

@@ -45,7 +45,7 @@ class Estimate:
         if math.isnan(self.stderr):
             return f"{self.mean:,.6g} ± unknown"
         if self.stderr <= 1e-12 * abs(self.mean):
-            return f"{self.mean:,.7g}"
+            return f"{self.mean:z,.7g}"
         decimals = 1 - math.floor(math.log10(self.stderr))
         mean, stderr = round(self.mean, decimals), round(self.stderr, decimals)
         return f"{mean:z,.{max(decimals, 0)}f} ± {stderr:,.{max(decimals, 0)}f}"

@@ -30,7 +30,7 @@ def tally(sample: Sample, units: Floats) -> Totals:
 
 
 @compiled()
-def _grouped(values: Floats, group: Ints, groups: int) -> Floats:
+def grouped(values: Floats, group: Ints, groups: int) -> Floats:
     """Each row's sums over groups of columns."""
     sums = np.zeros((len(values), groups))
     for row in range(len(values)):
@@ -45,10 +45,10 @@ def _quantities(block: Block, units: Floats) -> dict[str, Floats]:
     accounts = block.accounts(units, dispatch)
     sites, sold = layout.site_columns, slice(layout.site_columns.start, None)
     used_kw = np.maximum(dispatch.power_kw[:, sites], 0)
-    shed_kw = _grouped(accounts.shed_kw, layout.column_node, grid.nodes)
+    shed_kw = grouped(accounts.shed_kw, layout.column_node, grid.nodes)
     demand_kw = np.maximum(-size_kw, 0)
     names, technology = list(layout.study.technologies), _site_technology(layout)
-    available_kw = _grouped(np.maximum(size_kw[:, sites], 0), technology, len(names))
+    available_kw = grouped(np.maximum(size_kw[:, sites], 0), technology, len(names))
     carried_kw = np.abs(dispatch.flow_kw)
     return {
         "operating": accounts.operating,
@@ -59,14 +59,14 @@ def _quantities(block: Block, units: Floats) -> dict[str, Floats]:
         "shed": shed_kw.sum(axis=1),
         "lost": 1.0 * shed_kw.any(axis=1),
         "export": -dispatch.power_kw[:, layout.export_columns].sum(axis=1),
-        "nodes demand_kw": _grouped(demand_kw[:, sold], layout.column_node[sold], grid.nodes),
-        "nodes generation_kw": _grouped(used_kw, layout.site_node, grid.nodes),
+        "nodes demand_kw": grouped(demand_kw[:, sold], layout.column_node[sold], grid.nodes),
+        "nodes generation_kw": grouped(used_kw, layout.site_node, grid.nodes),
         "nodes shed_kw": shed_kw,
         "nodes loss_of_load_probability": 1.0 * (shed_kw > 0),
         "nodes price_per_kwh": dispatch.nodal_price_per_kwh,
         "technologies available_kw": np.where(np.isinf(available_kw), np.nan, available_kw),
-        "technologies used_kw": _grouped(used_kw, technology, len(names)),
-        "technologies demand_kw": _grouped(demand_kw[:, sites], technology, len(names)),
+        "technologies used_kw": grouped(used_kw, technology, len(names)),
+        "technologies demand_kw": grouped(demand_kw[:, sites], technology, len(names)),
         "feeders flow_kw": dispatch.flow_kw,
         "feeders loading": carried_kw / np.where(grid.capacity_kw > 0, grid.capacity_kw, np.inf),
         "feeders congestion_probability": 1.0 * (carried_kw > grid.capacity_kw - SHED_TOLERANCE_KW),
@@ -179,7 +179,13 @@ class Evaluation(Summarised):
     @property
     def notes(self) -> tuple[str, ...]:
         """What a reader of these figures should know."""
-        return stored_energy_notes(self._layout, self.plan)
+        notes, lost = stored_energy_notes(self._layout, self.plan), self._totals["lost"]
+        if not lost.mean:
+            notes += (
+                f"None of the {lost.count:,} snapshots shed load. That is no certain zero: with "
+                f"95 % confidence, the probability is below {3 / lost.count:.2g}.",
+            )
+        return notes
 
     def _summary(self) -> Rows:
         return [
@@ -197,7 +203,10 @@ def stored_energy_notes(layout: Layout, plan: Plan) -> tuple[str, ...]:
     """A warning if the plan buys something that a snapshot credits with energy it never took."""
     study = layout.study
     bought = dict.fromkeys(name for _, name in plan)
-    if not (names := [name for name in bought if study.technologies[name].holds_energy]):
+    names = [
+        name for name in bought if study.technologies[name].snapshot_charge_cost_per_kwh() == 0
+    ]
+    if not names:
         return ()
     return (
         f"The plan buys {' and '.join(names)}. Snapshots credit stored energy without paying for "

@@ -100,9 +100,15 @@ def _add_slopes(slopes: Floats, places: Any, exports: int, unit_kw: Floats, pric
     (slots, columns, node), (own_price, nodal_price, energy_price) = places, prices
     for row in range(len(slopes)):
         for index, column in enumerate(columns):
-            kw, own, nodal = unit_kw[row, column], own_price[row, column], nodal_price[row, node[column]]
+            kw, own, nodal = (
+                unit_kw[row, column],
+                own_price[row, column],
+                nodal_price[row, node[column]],
+            )
             sale = own if column < exports else energy_price[row]
-            slopes[row, slots[index]] += kw * (min(own - nodal, 0) if kw > 0 else sale - min(own, nodal))
+            slopes[row, slots[index]] += kw * (
+                min(own - nodal, 0) if kw > 0 else sale - min(own, nodal)
+            )
 
 
 class Sample:

@@ -62,4 +62,6 @@ def save_plan(
     """Write a plan as CSV, or as xlsx if the path ends so."""
     path = Path(path)
     rows = [(*slot, units) for slot, units in as_plan(plan).items()]
-    return write_files({path: table_bytes(list(field_types(_Row)), rows, path.suffix)}, overwrite)[0]
+    return write_files({path: table_bytes(list(field_types(_Row)), rows, path.suffix)}, overwrite)[
+        0
+    ]

@@ -1,7 +1,10 @@
 """The cells of an xlsx workbook."""
 
+import contextlib
+import functools
 import warnings
 import zipfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,27 +14,40 @@ from gridsim.io.text import MAX_FILE_BYTES, check_readable
 MAX_CELLS = 50_000_000
 
 
-def read_sheet(path: Path, sheet: str | None, role: str) -> tuple[str, list[list[Any]]]:
-    """The name and rows of the named sheet, or else of the only one, or the one called ``role``."""
+@contextlib.contextmanager
+def _opener(path: Path) -> Iterator[Callable[..., Any]]:
+    """A function that loads the workbook, in a context that explains its failures."""
     import openpyxl
 
     check_readable(path)
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(member.file_size for member in archive.infolist()) > 2 * MAX_FILE_BYTES:
-                raise InputError(f"{path}: unpacks to over {2 * MAX_FILE_BYTES // 10**6} MB")
+                raise InputError(
+                    f"{path}: unpacks to over {2 * MAX_FILE_BYTES // 10**6} MB; split it"
+                )
         with warnings.catch_warnings(), path.open("rb") as file:
             warnings.simplefilter("ignore")  # about styles and other features that we do not read
-            book = openpyxl.load_workbook(file, read_only=True)
-            name = _choose(path, book, sheet, role)
-            rows = _rows(path, book[name])
-            if any(_is_formula(cell) for row in rows for cell in row):
-                values = openpyxl.load_workbook(file, read_only=True, data_only=True)
-                rows = _calculated(path, rows, values[name])
+            yield functools.partial(openpyxl.load_workbook, file, read_only=True)
     except InputError:
         raise
     except Exception as error:  # openpyxl lets through whatever its XML parser raises
         raise InputError(f"{path}: is not a readable xlsx file ({error}); save it again") from None
+
+
+def sheet_names(path: Path) -> list[str]:
+    with _opener(path) as load:
+        return load().sheetnames
+
+
+def read_sheet(path: Path, sheet: str | None, role: str) -> tuple[str, list[list[Any]]]:
+    """The name and rows of the named sheet, or else of the only one, or the one called ``role``."""
+    with _opener(path) as load:
+        book = load()
+        name = _choose(path, book, sheet, role)
+        rows = _rows(path, book[name])
+        if any(_is_formula(cell) for row in rows for cell in row):
+            rows = _calculated(path, rows, load(data_only=True)[name])
     return name, rows
 
 

@@ -34,7 +34,9 @@ _KEYS = {"format", "tables", *field_types(Network), *field_types(Study)} - {"net
 def bundled_studies() -> dict[str, Path]:
     package = Path(__file__).resolve().parents[1]
     # A wheel holds the scenarios inside the package; a checkout has them beside it.
-    folder = package / "scenarios" if (package / "scenarios").is_dir() else package.parent / "scenarios"
+    folder = (
+        package / "scenarios" if (package / "scenarios").is_dir() else package.parent / "scenarios"
+    )
     return {file.parent.name: file for file in sorted(folder.glob(f"*/{STUDY_FILE}"))}
 
 
@@ -47,7 +49,9 @@ def find_study(study: str | os.PathLike[str]) -> Path:
     if path.is_dir():
         raise InputError(f"{path}: has no {STUDY_FILE}; name the .toml file, or run gridsim new")
     if not path.exists() and not path.suffix:
-        raise InputError(f"{unknown('study', str(study), bundled)} (or give a folder or a .toml file)")
+        raise InputError(
+            f"{unknown('study', str(study), bundled)} (or give a folder or a .toml file)"
+        )
     return path
 
 
@@ -103,7 +107,9 @@ class _StudyReader:
             **self._plain(Study, "name", "assumptions"),
         }
         with collecting() as found:
-            network = Network(**tables, **self._plain(Network, "voltage_kv", "islanding"))
+            network = Network(
+                **tables, **self._plain(Network, "voltage_kv", "islanding", "frequency_hz")
+            )
             study = Study(network=network, **{"name": self.path.resolve().parent.name} | parts)
         if self.is_whole:
             builder.report_all(map(self._placed, found))

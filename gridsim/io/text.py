@@ -17,7 +17,7 @@ _MARKS = (
 )
 
 
-def check_readable(path: Path) -> None:
+def check_readable(path: Path, most_bytes: int = MAX_FILE_BYTES) -> None:
     try:
         status = path.stat()
     except FileNotFoundError:
@@ -28,10 +28,10 @@ def check_readable(path: Path) -> None:
         raise InputError(f"{path}: cannot open it ({error.strerror})") from None
     if not stat.S_ISREG(status.st_mode):
         raise InputError(f"{path}: is not an ordinary file; give the path of one")
-    if status.st_size > MAX_FILE_BYTES:
+    if status.st_size > most_bytes:
         raise InputError(
             f"{path}: has {status.st_size / 1e6:,.0f} MB, over the limit of "
-            f"{MAX_FILE_BYTES / 1e6:.0f} MB; split it or remove what is not needed"
+            f"{most_bytes / 1e6:,.0f} MB; split it or remove what is not needed"
         )
 
 

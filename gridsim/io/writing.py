@@ -15,7 +15,14 @@ from gridsim.core.checks import field_types
 from gridsim.core.files import check_free, write_atomically
 from gridsim.io.cells import protect
 from gridsim.io.convert import unstructure
-from gridsim.io.study_file import FORMAT, STUDY_FILE, TABLES
+from gridsim.io.study_file import (
+    FORMAT,
+    STUDY_FILE,
+    TABLES,
+    bundled_studies,
+    find_study,
+    load_study,
+)
 from gridsim.model.study import Study
 
 
@@ -59,6 +66,14 @@ def write_files(files: Mapping[Path, str | bytes], overwrite: bool) -> list[Path
     for path, content in files.items():
         write_atomically(path, content)
     return list(files)
+
+
+def copy_study(study: str | os.PathLike[str], folder: Path, overwrite: bool) -> list[Path]:
+    """Copy a bundled study with its comments, or save any other afresh with all its tables."""
+    if (file := find_study(study)) not in bundled_studies().values():
+        return save_study(load_study(file), folder, overwrite=overwrite)
+    files = [file, *sorted(file.parent.glob("*.csv"))]
+    return write_files({folder / each.name: each.read_bytes() for each in files}, overwrite)
 
 
 def save_study(

@@ -28,7 +28,8 @@ class Feeder(Repairable):
     capacity_kw, ampacity_a, phases
         The limit, as power or as current: ``sqrt(3) V A`` with three phases, ``V A`` with one.
     reactance_ohm, reactance_ohm_per_km
-        At the voltage of ``from_node``. Needed on a loop, and by the AC check.
+        At the voltage of ``from_node``. Needed on a loop, and by the AC check. The total may be
+        negative, as for a series capacitor or a leg of a three-winding transformer.
     resistance_ohm, resistance_ohm_per_km, capacitance_nf
         For the AC check only.
     tap_ratio
@@ -53,9 +54,9 @@ class Feeder(Repairable):
     capacity_kw: NonNegative | None = None
     ampacity_a: NonNegative | None = None
     phases: Literal[1, 3] = 3
-    reactance_ohm: NonNegative | None = None
+    reactance_ohm: float | None = None
     reactance_ohm_per_km: NonNegative | None = None
-    resistance_ohm: NonNegative | None = None
+    resistance_ohm: float | None = None
     resistance_ohm_per_km: NonNegative | None = None
     capacitance_nf: NonNegative = 0.0
     tap_ratio: Positive = 1.0

@@ -98,6 +98,8 @@ class Network(Checked):
         Nominal line voltage. Needed by ampacities and by the AC check.
     islanding
         Whether nodes with no path to a working main supply may run on their own sources.
+    frequency_hz
+        For the capacitance of feeders in the AC check.
     """
 
     voltage_kv: Positive | None = None
@@ -106,6 +108,7 @@ class Network(Checked):
     loads: tuple[Load, ...] = attrs.field(default=(), converter=tuple)
     sources: tuple[Source, ...] = attrs.field(default=(), converter=tuple)
     islanding: bool = True
+    frequency_hz: Positive = 50.0
 
     @functools.cached_property
     def node_names(self) -> tuple[str, ...]:

@@ -67,7 +67,9 @@ class Plan(Mapping[Slot, int]):
 
 def as_plan(plan: Mapping[Slot, int] | None) -> Plan:
     if plan is not None and not isinstance(plan, Mapping):
-        raise InputError(f"plan: is {plan!r}; give a Plan, such as a result's .plan or gs.load_plan's")
+        raise InputError(
+            f"plan: is {plan!r}; give a Plan, such as a result's .plan or gs.load_plan's"
+        )
     return plan if isinstance(plan, Plan) else Plan(plan or {})
 
 

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import attrs
 import cattrs
 import pandas as pd
 from cattrs.gen import make_dict_structure_fn, make_dict_unstructure_fn
-import attrs
 
 import gridsim
 from gridsim.core.errors import InputError
@@ -61,7 +61,9 @@ _CONVERTER.register_unstructure_hook_factory(
 _CONVERTER.register_structure_hook_factory(
     attrs.has, lambda cls: make_dict_structure_fn(cls, _CONVERTER, **_saved_fields(cls))
 )
-_CONVERTER.register_structure_hook(float, lambda value, _: math.nan if value is None else float(value))
+_CONVERTER.register_structure_hook(
+    float, lambda value, _: math.nan if value is None else float(value)
+)
 _CONVERTER.register_unstructure_hook(pd.DataFrame, _unstructure_frame)
 _CONVERTER.register_structure_hook(pd.DataFrame, _structure_frame)
 _CONVERTER.register_unstructure_hook(Plan, lambda plan: plan.to_frame().to_dict("records"))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gridsim.core.arrays import YEAR_H
+from gridsim.core.arrays import YEAR_H, Floats
 from gridsim.core.errors import listing
 from gridsim.model import graph
 from gridsim.model.layout import Layout
@@ -17,6 +17,13 @@ def unsupplied_nodes(layout: Layout) -> list[str]:
     standing = layout.is_supply & (layout.base_units[layout.site_columns] > 0)
     reached = graph.hops(links, layout.site_node[standing].tolist())
     return [name for name, node in layout.node_index.items() if node not in reached]
+
+
+def peak_loads_kw(layout: Layout) -> Floats:
+    """Each load's highest mean."""
+    highest = {name: values.max() for name, values in layout.profiles.items()}
+    loads = layout.study.network.loads
+    return np.array([load.power_kw * highest.get(load.profile or "", 1) for load in loads], float)
 
 
 def _mean(layout: Layout, value: float | str) -> float:
@@ -40,12 +47,7 @@ def implausible(layout: Layout) -> Iterator[str]:
     """Magnitudes that suggest a wrong unit."""
     study, network = layout.study, layout.study.network
     yield from cheap_shedding(layout)
-    peaks_kw = np.array(
-        [
-            load.power_kw * (layout.profiles[load.profile].max() if load.profile else 1)
-            for load in network.loads
-        ]
-    )
+    peaks_kw = peak_loads_kw(layout)
     peak_kw, levels_kv = peaks_kw.sum(), np.array(list(network.node_voltages_kv.values()))
     load_kv = levels_kv[layout.load_node]
     if peak_kw > 0 and (load_kv >= 1).all() and peak_kw < 50:
@@ -85,6 +87,11 @@ def implausible(layout: Layout) -> Iterator[str]:
         ],
         "take over three months to repair. Is a rate typed as a time, or the reverse?": [
             name for name, part in parts if part.failures_per_h and part.mean_outage_h > YEAR_H / 4
+        ],
+        "have a negative impedance. Is the sign meant?": [
+            name
+            for name, feeder in feeders.items()
+            if feeder.impedance_ohm.real < 0 or feeder.impedance_ohm.imag < 0
         ],
         "are over 200 km long. Is length_km in metres?": [
             name for name, feeder in feeders.items() if (feeder.length_km or 0) > 200

@@ -86,10 +86,9 @@ class PowerSource(Repairable):
         """The voltage that it holds in the AC check, if it is a main supply."""
         return 1.0
 
-    @property
-    def holds_energy(self) -> bool:
-        """Whether the power that it gives was stored earlier, which a snapshot cannot see."""
-        return self.store() is not None
+    def snapshot_charge_cost_per_kwh(self) -> float | None:
+        """What a snapshot adds to the running cost for energy stored earlier; None if it has none."""
+        return None if self.store() is None else 0.0
 
     @property
     def nameplate_kw(self) -> float:

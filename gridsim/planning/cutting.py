@@ -89,7 +89,9 @@ class CuttingPlanes:
                 slot: self.objective(_moved(units, None, slot)) - value
                 for slot in held[np.argsort(-slopes[held])[:_SHORTLIST]]
             }
-            moves = sorted(itertools.product(adds, removals), key=lambda m: adds[m[0]] + removals[m[1]])
+            moves = sorted(
+                itertools.product(adds, removals), key=lambda m: adds[m[0]] + removals[m[1]]
+            )
             spent, trials = set(), 0
             for to, source in moves:
                 plan = _moved(self.best[1], to, source)

@@ -74,7 +74,9 @@ def certify(
     ``gap`` and ``time_limit_s`` are for the run of ``Exact`` that finds the bound.
     """
     if result.has_own_objective:
-        raise InputError("only the global cost can be certified, and this search had its own objective")
+        raise InputError(
+            "only the global cost can be certified, and this search had its own objective"
+        )
     ecg_per_h = evaluator.evaluate(result.plan).ecg_per_h.mean
     if not math.isclose(ecg_per_h, result.ecg_per_h.mean, rel_tol=1e-7, abs_tol=1e-7):
         raise InputError("evaluator: is not the search's; a bound holds only for its own snapshots")

@@ -119,7 +119,9 @@ class _Store:
         try:
             saved = dict(json.loads(path.read_bytes()))
         except (ValueError, TypeError):
-            raise InputError(f"{path}: is not an experiment's file; choose another folder") from None
+            raise InputError(
+                f"{path}: is not an experiment's file; choose another folder"
+            ) from None
         if changed := [name for name, value in settings.items() if saved.get(name) != value]:
             raise InputError(
                 f"{folder} holds an experiment with other settings ({listing(changed)}); "

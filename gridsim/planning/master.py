@@ -51,7 +51,9 @@ class Master:
 
     def _add_rows(self, highs: highspy.Highs, rows: Floats, most: Floats, scale: Floats) -> None:
         m = sparse.csr_array(rows * np.append(scale, np.ones(self.pieces)))
-        highs.addRows(len(most), np.full(len(most), -np.inf), most, m.nnz, m.indptr, m.indices, m.data)
+        highs.addRows(
+            len(most), np.full(len(most), -np.inf), most, m.nnz, m.indptr, m.indices, m.data
+        )
 
     def add_cuts(self, units: Floats, values: Floats, slopes: Floats) -> None:
         """Each piece is at least ``value + slope . (x - units)``."""
@@ -66,13 +68,17 @@ class Master:
         self.idle = np.where(duals == 0, self.idle + 1, 0)
         if (idle := np.flatnonzero(self.idle > _IDLE_SOLVES)).size >= 5 * self.pieces:
             self.relaxation.deleteRows(len(idle), first + idle)
-            self.rows, self.ceilings = (np.delete(a, first + idle, 0) for a in (self.rows, self.ceilings))
+            self.rows, self.ceilings = (
+                np.delete(a, first + idle, 0) for a in (self.rows, self.ceilings)
+            )
             self.idle = np.delete(self.idle, idle)
 
     def relaxed(self, low: Floats, high: Floats) -> Lowest:
         """The lowest point between these bounds, with fractions of units allowed."""
         highs = self.relaxation
-        highs.changeColsBounds(self.slots, np.arange(self.slots), low / self.scale, high / self.scale)
+        highs.changeColsBounds(
+            self.slots, np.arange(self.slots), low / self.scale, high / self.scale
+        )
         highs.run()
         if highs.getModelStatus() != _Status.kOptimal:  # a warm start can fail numerically
             highs.clearSolver()

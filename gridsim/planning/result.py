@@ -96,7 +96,9 @@ class SearchResult(Summarised):
                 ("Saving", f"{fresh.saving_per_h} $/h, on {fresh.snapshots:,} fresh snapshots"),
             ]
             if self.risk.weight:
-                rows.append((tail, f"{fresh.cvar_per_h} $/h; {fresh.baseline_cvar_per_h} with no plan"))
+                rows.append(
+                    (tail, f"{fresh.cvar_per_h} $/h; {fresh.baseline_cvar_per_h} with no plan")
+                )
         rows.append(("ECG in the search", f"{self.ecg_per_h} $/h, on {self.snapshots:,} snapshots"))
         if self.has_own_objective:
             rows.append(("Own objective", f"{self.objective:,.6g}"))
@@ -104,7 +106,9 @@ class SearchResult(Summarised):
             blend = f"with a weight of {self.risk.weight:g} on the {tail}"
             rows.append(("Objective", f"{self.objective:,.2f} $/h, {blend}"))
         if self.gap is not None:
-            proof = f"gap {100 * self.gap:.3f} %, proven for these {self.snapshots:,} snapshots only"
+            proof = (
+                f"gap {100 * self.gap:.3f} %, proven for these {self.snapshots:,} snapshots only"
+            )
             rows.append(("Lower bound", f"{self.lower_bound_per_h:,.2f} $/h, {proof}"))
         effort = f"{self.method}, {self.evaluations:,} evaluations in {self.elapsed_s:.1f} s"
         return [*rows, ("Search", effort)]

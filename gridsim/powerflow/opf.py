@@ -26,7 +26,7 @@ class DCOPF:
         limit_kw = np.where(up, grid.capacity_kw, 0.0)
         # Angles are solved for in units of a typical feeder's angle for one kW. In radians they
         # would be smaller than the solver's tolerance.
-        reactive = grid.rad_per_kw[grid.rad_per_kw > 0]
+        reactive = np.abs(grid.rad_per_kw[grid.rad_per_kw != 0])
         unit_rad = float(np.exp(np.log(reactive).mean())) if reactive.size else 1.0
 
         self.power_kw = _variable("power_kw", np.minimum(size_kw, 0), np.maximum(size_kw, 0))

@@ -33,10 +33,12 @@ def is_radial(grid: Grid) -> bool:
 
 
 def suits_kernel(grid: Grid) -> bool:
-    """Radial, and with one cost for each link: parallel switches of unequal cost have two."""
+    """Radial, and with parallel feeders that act as one: they do unless they are very odd."""
     return is_radial(grid) and all(
-        len({grid.cost_per_kwh[feeder] for feeder in link if not grid.rad_per_kw[feeder]}) <= 1
+        (grid.rad_per_kw[link] >= 0).all()
+        and len({grid.cost_per_kwh[feeder] for feeder in link if not grid.rad_per_kw[feeder]}) <= 1
         for link in _links(grid)
+        if len(link) > 1
     )
 
 

@@ -32,6 +32,9 @@ class Tariffs:
         running = np.empty((len(prices), len(draws.step)))
         for column, price in enumerate(prices):
             running[column] = draws.profile(price) if isinstance(price, str) else price
+        if not draws.chronological:
+            charges = [each.snapshot_charge_cost_per_kwh() or 0.0 for each in layout.technologies]
+            running[layout.site_columns] += np.reshape(charges, (-1, 1))
         for column, site in enumerate(layout.exporter):
             if (running[column] > running[layout.site_columns][site]).any():
                 raise InputError(

@@ -55,7 +55,11 @@ def analytic_reliability(
         )
         both = np.minimum(first, then)
         added = np.zeros_like(loads)
-        for share, hours in ((both, times.outage_h), (first - both, first_h), (then - both, then_h)):
+        for share, hours in (
+            (both, times.outage_h),
+            (first - both, first_h),
+            (then - both, then_h),
+        ):
             if hours > momentary_h:
                 added[:2] += per_year * share * [[1], [hours]]
             added[2] += per_year * share * hours * load_kw
@@ -91,7 +95,9 @@ def _notes(roster: Roster, saifi: float) -> Iterator[str]:
 def _mean_loads_kw(layout: Layout) -> Floats:
     loads = layout.study.network.loads
     draws = Draws(layout, np.arange(len(layout.cycle_hour)), (0,))
-    mean_kw = np.array([load.power_kw * draws.profile(load.profile or 1.0).mean() for load in loads])
+    mean_kw = np.array(
+        [load.power_kw * draws.profile(load.profile or 1.0).mean() for load in loads]
+    )
     std = np.maximum([load.std_fraction for load in loads], 1e-9)
     # Cutting the noise off at zero raises the mean a little.
     return mean_kw * (1 + std * np.exp(-0.5 / std**2) / np.sqrt(2 * np.pi) / ndtr(1 / std))
@@ -109,8 +115,12 @@ class _FailureModes:
         refuse(
             Fault((name,), f"the analytic method cannot represent {what}; {_REMEDY}")
             for name, what in {
-                name: "states of its own" if has_process(technology) else "a source that draws power"
-                for (_, name), technology, kw in zip(layout.sites, layout.technologies, low_kw, strict=True)
+                name: "states of its own"
+                if has_process(technology)
+                else "a source that draws power"
+                for (_, name), technology, kw in zip(
+                    layout.sites, layout.technologies, low_kw, strict=True
+                )
                 if has_process(technology) or kw < 0
             }.items()
         )
@@ -119,7 +129,9 @@ class _FailureModes:
         high_kw[stores.sites] = np.maximum(
             high_kw[stores.sites], stores.rated_kw / operator.units[stores.own]
         )
-        self.varying = list(dict.fromkeys(n for (_, n), v in zip(layout.sites, low_kw < high_kw, strict=True) if v))
+        self.varying = list(
+            dict.fromkeys(n for (_, n), v in zip(layout.sites, low_kw < high_kw, strict=True) if v)
+        )
         if np.ptp(year.load_kw, axis=0).any():
             self.varying.append("the loads")
         energy, running = year.tariffs.energy_per_kwh, year.tariffs.running_per_kwh
@@ -151,7 +163,9 @@ class _FailureModes:
         market = self.operator.market(steps, self.extremes)[0]
         worst, best = self.operator.shed_share(market, self.operator.clear(market, steps))
         if np.abs(worst - best).max() > 1e-6:
-            state = "with everything working" if part is None else f"with {self.roster.names[part]} out"
+            state = (
+                "with everything working" if part is None else f"with {self.roster.names[part]} out"
+            )
             raise InputError(
                 f"the analytic method cannot represent this study: {state}, who is supplied depends "
                 f"on the hour, through {listing(self.varying or ['prices'])}; {_REMEDY}"

@@ -97,7 +97,9 @@ def simulate(
     tasks = ((first, min(first + span, years)) for first in range(0, years, span))
     own_code = [*classes_in(study.technologies.values()), *simulation.processes]
     pool = _Pool()
-    with contextlib.closing(run_tasks(simulation.totals, tasks, workers, executor, own_code)) as done:
+    with contextlib.closing(
+        run_tasks(simulation.totals, tasks, workers, executor, own_code)
+    ) as done:
         for totals in itertools.chain.from_iterable(done):
             pool.add(totals)
             if progress:

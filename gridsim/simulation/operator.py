@@ -62,7 +62,9 @@ class Operator:
         # Among loads of equal worth the farthest goes first. Otherwise the choice would flit
         # between them from hour to hour, and each change would count as an interruption.
         names, hops = layout.study.network.load_names, self.protection.hops
-        order = sorted(range(len(names)), key=lambda n: (hops.get(layout.load_node[n], 0), names[n]))
+        order = sorted(
+            range(len(names)), key=lambda n: (hops.get(layout.load_node[n], 0), names[n])
+        )
         self._shedding_order = NUDGE_PER_KWH * np.argsort(order) / max(len(names), 1)
 
     def inputs(self, draws: Draws) -> Inputs:
@@ -81,7 +83,9 @@ class Operator:
         islanding = layout.study.network.islanding
         lit = np.array([~s.dark if islanding else s.supplied for s in switchings])
         runs = lit[:, layout.site_node][state] & steps.site_up
-        site_kw = np.where(steps.site_scale == 0, 0.0, inputs.site_kw[steps.tick]) * steps.site_scale
+        site_kw = (
+            np.where(steps.site_scale == 0, 0.0, inputs.site_kw[steps.tick]) * steps.site_scale
+        )
         np.copyto(site_kw, steps.site_power_kw, where=~np.isnan(steps.site_power_kw))
         # A fleet at a dark node still wants its charge, and that demand is shed.
         trades = runs | (steps.site_up & (site_kw < 0))
@@ -103,7 +107,9 @@ class Operator:
             groups.setdefault(closed.tobytes(), []).append(number)
         if len(groups) == 1:
             return self._clear_on(next(iter(groups)), market)
-        dispatch = Dispatch.empty(len(state), columns, market.feeder_up.shape[1], self.layout.grid.nodes)
+        dispatch = Dispatch.empty(
+            len(state), columns, market.feeder_up.shape[1], self.layout.grid.nodes
+        )
         for key, numbers in groups.items():
             members = np.isin(state, numbers)
             dispatch.put(members, self._clear_on(key, market.take(members)))

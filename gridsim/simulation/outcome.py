@@ -21,7 +21,11 @@ def outcome_of(operator: Operator, operation: Operation) -> tuple[Steps, Floats]
     lost_kw = share * operation.inputs.load_kw[steps.tick]
     blamed = _due_to_failures(operator, operation, shed_kw)
     outcome = np.column_stack([accounts.operating, shed_kw, shed_kw > 0, blamed, share, lost_kw])
-    return _split_where_stores_empty(operator, operation, outcome) if operator.stores else (steps, outcome)
+    return (
+        _split_where_stores_empty(operator, operation, outcome)
+        if operator.stores
+        else (steps, outcome)
+    )
 
 
 def _due_to_failures(operator: Operator, operation: Operation, shed_kw: Floats) -> Floats:
@@ -37,7 +41,7 @@ def _due_to_failures(operator: Operator, operation: Operation, shed_kw: Floats) 
         market.unit_kw[:, stores.own] = held_kw + asked_kw
         unserved_kw = operator.clear(market, healthy).power_kw - market.unit_kw
         anyway_kw = unserved_kw.sum(axis=1, where=operator.sold & (market.unit_kw < 0))
-        blamed[rows] = np.clip(1 - anyway_kw / shed_kw[rows], 0, 1)
+        blamed[rows] = np.clip(1 - anyway_kw / shed_kw[rows], 0, 1).round(6)
     return blamed
 
 
@@ -92,11 +96,15 @@ class KnownOutcomes:
         rest = np.column_stack([steps.tick, steps.site_up, steps.site_scale, steps.site_power_kw])
         rest_bytes = np.ascontiguousarray(rest).view(f"V{rest.shape[1] * rest.itemsize}")
         outcomes = []
-        for row, (state, others) in enumerate(zip(steps.state.tolist(), rest_bytes[:, 0].tolist(), strict=True)):
+        for row, (state, others) in enumerate(
+            zip(steps.state.tolist(), rest_bytes[:, 0].tolist(), strict=True)
+        ):
             key = steps.failures[state], others
             if (outcome := self._known.get(key)) is None:
                 # One at a time, so that an answer never depends on what else a worker has met.
-                operation = self.operator.run(steps.take(slice(row, row + 1)), self.inputs, np.zeros(0))
+                operation = self.operator.run(
+                    steps.take(slice(row, row + 1)), self.inputs, np.zeros(0)
+                )
                 outcome = outcome_of(self.operator, operation)[1][0]
                 if len(self._known) * (len(outcome) + 100) > _KEPT_VALUES:
                     self._known.clear()

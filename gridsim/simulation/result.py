@@ -164,7 +164,9 @@ def estimates(samples: dict[str, Floats], saw_outage: bool) -> dict[str, Estimat
     return unknown | {"cost_per_h": found["cost_per_h"]}
 
 
-def load_table(layout: Layout, mean: Floats, stderr: Floats, duration_stderr: Floats) -> pd.DataFrame:
+def load_table(
+    layout: Layout, mean: Floats, stderr: Floats, duration_stderr: Floats
+) -> pd.DataFrame:
     """From (rate, hours, kWh) by load."""
     network = layout.study.network
     duration_h = mean[1] / np.where(mean[0] > 0, mean[0], np.nan)

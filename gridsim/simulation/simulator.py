@@ -26,7 +26,9 @@ _PIECE_VALUES = 2_000_000  # steps times columns handled at once
 def customers_of(study: Study) -> Floats:
     customers = np.array([load.customers for load in study.network.loads], float)
     if not customers.sum():
-        raise InputError("loads: reliability is measured at customers, and there are none; add some")
+        raise InputError(
+            "loads: reliability is measured at customers, and there are none; add some"
+        )
     return customers
 
 
@@ -59,7 +61,9 @@ class Simulator:
         self.customers = customers_of(simulation.study)
         self.investment_per_h = self.operator.vector @ self.layout.space.unit_cost_per_h
         self.ticks_per_year = YEAR_H * self.roster.steps_per_h
-        self.piece_steps = max(256, _PIECE_VALUES // (len(self.operator.units) + self.layout.grid.nodes))
+        self.piece_steps = max(
+            256, _PIECE_VALUES // (len(self.operator.units) + self.layout.grid.nodes)
+        )
         self.known = self._known_outcomes()
 
     def _known_outcomes(self) -> KnownOutcomes | None:

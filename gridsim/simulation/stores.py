@@ -26,7 +26,7 @@ NUDGE_PER_KWH = 1e-5  # ranks equal prices; far above the LP's tolerance and bel
 OWN, SURPLUS, BACKUP = range(3)
 
 _STORE = np.dtype(
-    [(name, "f8") for name in "energy_kwh reserve_kwh efficiency drain_kw surplus".split()]
+    [(name, "f8") for name in ["energy_kwh", "reserve_kwh", "efficiency", "drain_kw", "surplus"]]
     + [("node", "i8"), ("columns", "i8", 3)]
 )
 
@@ -48,11 +48,16 @@ class Stores:
         self.rated_kw = units * [store.rated_kw for store in stores.values()] * self.is_managed
         self.table = table = np.zeros(len(stores), _STORE)
         table["energy_kwh"] = units * [store.energy_kwh for store in stores.values()]
-        table["reserve_kwh"] = table["energy_kwh"] * [p.reserve_fraction if p else 0 for p in self.policies]
+        table["reserve_kwh"] = table["energy_kwh"] * [
+            p.reserve_fraction if p else 0 for p in self.policies
+        ]
         table["efficiency"] = [store.efficiency for store in stores.values()]
         table["drain_kw"] = units * [store.drain_kw for store in stores.values()]
         table["surplus"] = [bool(policy and policy.stores_surplus) for policy in self.policies]
-        table["node"], table["columns"] = layout.site_node[self.sites], np.c_[self.own, self.added.T]
+        table["node"], table["columns"] = (
+            layout.site_node[self.sites],
+            np.c_[self.own, self.added.T],
+        )
         self.initial_kwh = table["energy_kwh"] * [s.initial_fraction for s in stores.values()]
 
     def __len__(self) -> int:
@@ -128,7 +133,9 @@ class Stores:
 @compiled(_nrt=False, forceinline=True)
 def _limits(store: Any, held_kwh: float, asked_kw: float, rated_kw: float, hours: float) -> Any:
     """The signed size of a store's three columns for one step."""
-    room_kw = max(store.energy_kwh - held_kwh + store.drain_kw * hours, 0) / (store.efficiency * hours)
+    room_kw = max(store.energy_kwh - held_kwh + store.drain_kw * hours, 0) / (
+        store.efficiency * hours
+    )
     spare_kwh = held_kwh - store.reserve_kwh
     if spare_kwh < -1e-9:
         asked_kw = min(asked_kw, max(spare_kwh / (store.efficiency * hours), -rated_kw))

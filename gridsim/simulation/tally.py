@@ -44,7 +44,10 @@ class Blame:
         failures = [sorted(steps.failures[number]) for number in present]
         width = max(map(len, failures), default=0)
         table = np.array(
-            [[(f[0], self.weight(f)) for f in each] + [(0, 0)] * (width - len(each)) for each in failures]
+            [
+                [(f[0], self.weight(f)) for f in each] + [(0, 0)] * (width - len(each))
+                for each in failures
+            ]
         ).reshape(len(failures), width, 2)[state]
         step, place = np.nonzero(table[:, :, 1])
         site_step, site = np.nonzero(~steps.site_up & ~self.is_supply)
@@ -67,7 +70,9 @@ class Tally:
     def add(self, steps: Steps, outcome: Floats) -> None:
         year = (steps.start_h // YEAR_H).astype(np.int64) - self.first_year
         for total, column in ((2, SHED_KW), (3, IS_SHORT), (4, COST_PER_H)):
-            self.annual[:, total] += np.bincount(year, steps.duration_h * outcome[:, column], self.years)
+            self.annual[:, total] += np.bincount(
+                year, steps.duration_h * outcome[:, column], self.years
+            )
         rows, loads = np.flatnonzero(outcome[:, SHED_KW]), len(self.customers)
         short, shedding = outcome[rows], steps.take(rows)
         step, load = np.nonzero(short[:, LOADS : LOADS + loads] + short[:, LOADS + loads :])
@@ -75,7 +80,12 @@ class Tally:
         self._pieces.append(
             (
                 *(self._seen + rows, year[rows], shedding.duration_h, short[:, SHED_KW]),
-                *(self._kept + step, load, short[step, LOADS + load], short[step, LOADS + loads + load]),
+                *(
+                    self._kept + step,
+                    load,
+                    short[step, LOADS + load],
+                    short[step, LOADS + loads + load],
+                ),
                 *(self._kept + culprit_step, part, share * short[culprit_step, DUE_TO_FAILURES]),
             )
         )
@@ -96,7 +106,9 @@ class Tally:
             begun[number[step] == 0] = 0
         dark_h = share * duration_h[step]
 
-        loads = self._by_year(year[step], load, len(self.customers), begun, dark_h, lost_kw * duration_h[step])
+        loads = self._by_year(
+            year[step], load, len(self.customers), begun, dark_h, lost_kw * duration_h[step]
+        )
         weight = self.customers / self.customers.sum()
         self.annual[:, :2] = np.einsum("ykl,l->yk", loads[:, :2], weight)
         self.annual[:, 4] /= YEAR_H

@@ -55,9 +55,15 @@ class Timeline:
                     failed[part] = condition
                 changes_h.append(time_h)
                 states.append(numbers.setdefault(frozenset(failed.items()), len(numbers)))
-        self.failures, self.changes_h, self.states = list(numbers), np.array(changes_h), np.array(states)
+        self.failures, self.changes_h, self.states = (
+            list(numbers),
+            np.array(changes_h),
+            np.array(states),
+        )
         self.by_site = {site: np.array(history).T.copy() for site, history in by_site.items()}
-        self.times_h = np.unique(np.concatenate([changes_h, *(h[0] for h in self.by_site.values())]))
+        self.times_h = np.unique(
+            np.concatenate([changes_h, *(h[0] for h in self.by_site.values())])
+        )
 
     def steps(self, ticks_h: Floats) -> Steps:
         """Split the time from the first tick to the last at every tick and every event."""

@@ -69,7 +69,9 @@ class World:
         self._events: list[Event] = []
         self._parts = parts = [
             Part(self, index, name, component, index < roster.feeders)
-            for index, (name, component) in enumerate(zip(roster.names, roster.components, strict=True))
+            for index, (name, component) in enumerate(
+                zip(roster.names, roster.components, strict=True)
+            )
         ]
         self.feeders: Mapping[str, Part] = _Parts({p.name: p for p in parts[: roster.feeders]})
         self.sources: Mapping[str, Part] = _Parts({p.name: p for p in parts[roster.feeders :]})

@@ -24,6 +24,8 @@ class Storage(PowerSource):
         How full it is when a simulation starts.
     policy
         When it charges and discharges in a simulation. The default is a backup reserve.
+    charge_cost_per_kwh
+        What a snapshot assumes was paid for the charge. A simulation pays the real cost instead.
     """
 
     rated_kw: NonNegative
@@ -31,10 +33,15 @@ class Storage(PowerSource):
     efficiency: Efficiency = 1.0
     initial_fraction: Fraction = 1.0
     policy: StoragePolicy = attrs.field(default=BackupReserve(), converter=as_policy)
+    charge_cost_per_kwh: NonNegative = 0.0
 
     def unit_power_kw(self, conditions: Conditions, rng: np.random.Generator) -> ArrayLike:
         """What a uniformly drawn charge can give for an hour (Mena et al. 2014, eq. 7)."""
         return np.minimum(self.rated_kw, self.energy_kwh * rng.random(conditions.shape))
+
+    def snapshot_charge_cost_per_kwh(self) -> float:
+        """The cost of the charge behind each kWh given, losses included."""
+        return self.charge_cost_per_kwh / self.efficiency
 
     def store(self) -> Store:
         """The battery, run by its policy."""

@@ -89,10 +89,9 @@ class ElectricVehicle(PowerSource):
             drain_kw=self.driving_kwh_per_day / 24,
         )
 
-    @property
-    def holds_energy(self) -> bool:
-        """Whether it ever feeds the network."""
-        return any(block.discharging for block in self.blocks)
+    def snapshot_charge_cost_per_kwh(self) -> float | None:
+        """Nothing, as in the paper; None if it never feeds the network."""
+        return 0.0 if any(block.discharging for block in self.blocks) else None
 
     def _faults(self) -> Iterator[Fault]:
         yield from super()._faults()

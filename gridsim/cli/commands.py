@@ -1,0 +1,266 @@
+"""One function for each command."""
+
+import contextlib
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from gridsim import _api as gs
+from gridsim.cli.output import Answer, answer, progress_bar, rows, table, written
+from gridsim.core.errors import InputError, import_extra
+from gridsim.core.files import check_free
+from gridsim.core.workers import dask_executor
+from gridsim.io.plugins import load_plugin
+from gridsim.io.writing import copy_study, frame_bytes, write_files
+from gridsim.model.records import plain, to_json
+from gridsim.planning.watch import Progress
+from gridsim.report import tables
+from gridsim.report.page import render
+from gridsim.simulation.result import LABELS
+
+
+def run(args: Namespace) -> Answer:
+    for plugin in args.plugin or ():
+        load_plugin(plugin)
+    return _COMMANDS[args.command](args)
+
+
+class _Outputs:
+    """The files of --out and --report. They are claimed before the work, and written after it."""
+
+    def __init__(self, args: Namespace, *names: str, is_resuming: bool = False) -> None:
+        self.folder, self.report = args.out, getattr(args, "report", None)
+        if self.folder:
+            check_free([self.folder / name for name in names], args.force or is_resuming)
+        if self.report:
+            check_free([self.report], args.force)
+            import_extra("matplotlib", "plot")
+
+    def write(self, contents: Mapping[str, Any], page: Callable[[], str] = str) -> list[str]:
+        files: dict[Path, str | bytes] = {
+            self.folder / name: frame_bytes(each)
+            if isinstance(each, pd.DataFrame)
+            else to_json(each)
+            for name, each in (contents.items() if self.folder else ())
+        }
+        paths = write_files(files, overwrite=True)
+        if self.report:
+            paths += write_files({self.report: page()}, overwrite=True)
+        return list(map(str, paths))
+
+
+def _fields(result: Any, *names: str) -> dict[str, Any]:
+    values = {name: getattr(result, name) for name in names}
+    return {name: plain(value) for name, value in values.items() if value is not None}
+
+
+def _plan_file(path: Path | None, study: gs.Study, args: Namespace) -> gs.Plan:
+    return gs.load_plan(path, study, decimal=args.decimal) if path else gs.Plan()
+
+
+def _cluster(args: Namespace) -> contextlib.AbstractContextManager[Any]:
+    return dask_executor(args.scheduler) if args.scheduler else contextlib.nullcontext()
+
+
+def _plan(args: Namespace) -> Answer:
+    study, outputs = gs.load_study(args.study), _Outputs(args, "plan.csv", "result.json")
+    evaluator = gs.Evaluator(study, snapshots=args.snapshots, seed=args.seed, engine=args.engine)
+    if args.validation_snapshots is not None:
+        evaluator._fresh(
+            gs.Plan(), args.validation_snapshots
+        )  # a bad value must not cost the search
+    exact, is_exact = gs.Exact(gap=args.gap), args.method == "exact"
+    evolution = (gs.DE if args.method == "de" else gs.HCDE)(
+        population=args.population, generations=args.generations, seed=args.seed
+    )
+    method, risk = (
+        exact if is_exact else evolution,
+        gs.Risk(weight=args.risk_weight, level=args.risk_level),
+    )
+    print(
+        f"Searching on {args.snapshots:,} snapshots. Ctrl-C gives the best plan so far.",
+        file=sys.stderr,
+    )
+    with progress_bar(type(method).__name__, "rounds" if is_exact else "generations") as show:
+
+        def report(progress: Progress) -> None:
+            bound = f", bound {progress.lower_bound_per_h:,.2f}" if is_exact else ""
+            total = None if is_exact else args.generations
+            show(progress.generation, total, f"best {progress.objective:,.2f}{bound} $/h")
+
+        result = method.run(evaluator, risk=risk, callback=report, time_limit_s=args.time_limit)
+    if args.certify and not is_exact and result.ending != "interrupted":
+        result = gs.certify(result, evaluator, gap=args.gap, time_limit_s=args.time_limit)
+    result = gs.validate(result, evaluator, snapshots=args.validation_snapshots)
+    contents = {"plan.csv": result.plan.to_frame(), "result.json": result}
+    files = outputs.write(contents, lambda: render(study, result))
+
+    fresh = plain(result.validation)
+    data = _fields(result, "plan", "investment", "evaluations", "ecg_per_h", "cvar_per_h")
+    data |= {
+        f"validation_{name}": fresh.pop(name) for name in ("ecg_per_h", "cvar_per_h", "snapshots")
+    }
+    data |= fresh | _fields(
+        result, "objective", "lower_bound_per_h", "gap", "ending", "snapshots", "seed"
+    )
+    if result.limits is not None:
+        data["limits"] = rows(result.limits)
+    return answer(
+        data | {"method": args.method, "engine": evaluator.engine, "files": files},
+        table(f"Units to build: {study.name}", tables.plan_by_node(study, result.plan))
+        or f"Build nothing: {study.name}",
+        result,
+        table(tables.LIMITS, result.limits, 12),
+        written(files),
+        notes=result.notes,
+    )
+
+
+def _evaluate(args: Namespace) -> Answer:
+    study = gs.load_study(args.study)
+    plan = _plan_file(args.plan, study, args)
+    evaluator = gs.Evaluator(study, snapshots=args.snapshots, seed=args.seed, engine=args.engine)
+    result = evaluator.evaluate(plan)
+    parts = (f"{part}_per_h" for part in result.parts.index)
+    data = _fields(
+        result,
+        "ecg_per_h",
+        "shed_kw",
+        "loss_of_load_probability",
+        "export_kw",
+        "investment",
+        *parts,
+    )
+    data |= {name: rows(getattr(result, name)) for name in ("nodes", "technologies", "feeders")}
+    data |= {"snapshots": args.snapshots, "seed": args.seed, "engine": evaluator.engine}
+    return answer(data, result, table("Technologies", result.technologies, 20), notes=result.notes)
+
+
+def _reliability(args: Namespace) -> Answer:
+    study = gs.load_study(args.study)
+    if args.baseline and not args.plan:
+        raise InputError("--baseline is what --plan is compared with; give --plan too")
+    plans = [_plan_file(path, study, args) for path in (args.plan, args.baseline)]
+    names = ["result.json", "loads.csv", "components.csv", *["baseline.json"] * bool(args.plan)]
+    outputs = _Outputs(args, *(f"reliability-{name}" for name in names))
+    results = _reliabilities(args, study, plans[: 2 if args.plan else 1])
+    result, baseline = results[0], results[1] if args.plan else None
+    contents = [result, result.loads.reset_index(), result.components.reset_index(), baseline]
+    files = outputs.write(
+        {f"reliability-{name}": each for name, each in zip(names, contents, strict=False)},
+        lambda: render(study, result, baseline),
+    )
+    data = _fields(result, *LABELS, "method", "years", "seed")
+    data |= {"loads": rows(result.loads), "components": rows(result.components), "files": files}
+    if result.annual is not None:
+        data["percentiles"] = rows(tables.bad_years(result))
+    if baseline:
+        data["baseline"] = _fields(baseline, *LABELS)
+        data["difference"] = _fields(result.difference(baseline), *LABELS)
+    effort = f"{result.years:,} simulated years" if result.years else "analytic"
+    return answer(
+        data,
+        table(f"{study.name}: {effort}", tables.indices(result, baseline)),
+        table("Over the years", tables.bad_years(result)) if result.years else "",
+        table("Loads, worst first", tables.worst_loads(result), 10),
+        table("Components, by what they add", result.components, 10),
+        written(files),
+        notes=result.notes,
+    )
+
+
+def _reliabilities(args: Namespace, study: gs.Study, plans: list[gs.Plan]) -> list[gs.Reliability]:
+    if args.method == "analytic":
+        if args.crews is not None:
+            raise InputError(
+                "the analytic method cannot represent --crews; use --method simulation"
+            )
+        return [gs.analytic_reliability(study, p, momentary_h=args.momentary_h) for p in plans]
+    results: list[gs.Reliability] = []
+    with _cluster(args) as executor:
+        for plan in plans:
+            with progress_bar("Baseline" if results else "Simulating", "years") as show:
+                result = gs.simulate(
+                    study,
+                    plan,
+                    years=results[0].years if results else args.years,
+                    relative_error=None if results else args.relative_error,
+                    seed=args.seed,
+                    crews=args.crews,
+                    momentary_h=args.momentary_h,
+                    workers=args.workers,
+                    executor=executor,
+                    progress=show,
+                )
+            results.append(result)
+    return results
+
+
+def _compare(args: Namespace) -> Answer:
+    study = gs.load_study(args.study)
+    is_resuming = bool(args.out) and (args.out / "experiment.json").exists()
+    outputs = _Outputs(args, "comparison.json", "comparison.csv", is_resuming=is_resuming)
+    evaluator = gs.Evaluator(study, snapshots=args.snapshots, seed=args.seed)
+    settings = ("runs", "generations", "populations", "thresholds", "cuts", "seed", "workers")
+    with _cluster(args) as executor, progress_bar("Comparing", "runs") as show:
+        options = {name: getattr(args, name) for name in settings}
+        result = gs.compare(evaluator, **options, folder=args.out, executor=executor, progress=show)
+    contents = {"comparison.json": result, "comparison.csv": result.table.reset_index()}
+    files = outputs.write(contents, lambda: render(study, result))
+    data = {"rows": rows(result.table), "optimum_per_h": result.optimum.objective}
+    data |= _fields(result.optimum, "lower_bound_per_h", "snapshots", "seed") | {"files": files}
+    return answer(data, result, written(files), notes=result.notes)
+
+
+def _ac_check(args: Namespace) -> Answer:
+    study, outputs = gs.load_study(args.study), _Outputs(args, "ac-check.json")
+    result = gs.ac_check(
+        study,
+        _plan_file(args.plan, study, args),
+        snapshots=args.snapshots,
+        seed=args.seed,
+        voltage_limits_pu=tuple(args.voltage_limits),
+    )
+    files = outputs.write({"ac-check.json": result})
+    return answer(
+        plain(result)
+        | {"nodes": rows(result.nodes), "feeders": rows(result.feeders), "files": files},
+        result,
+        table("Nodes, worst first", result.nodes, 5),
+        table("Feeders, most loaded first", result.feeders.dropna(subset="max_loading"), 5),
+        written(files),
+        notes=result.notes,
+    )
+
+
+def _describe(args: Namespace) -> Answer:
+    description = gs.describe(gs.load_study(args.study))
+    return answer(plain(description), description, notes=description.notes)
+
+
+def _new(args: Namespace) -> Answer:
+    files = list(map(str, copy_study(args.source, args.folder, args.force)))
+    return answer({"files": files}, written(files), f"Next: gridsim describe {args.folder}")
+
+
+def _import(args: Namespace) -> Answer:
+    study = gs.import_network(args.file, voltage_kv=args.voltage_kv)
+    description = gs.describe(study)
+    files = list(map(str, gs.save_study(study, args.folder, overwrite=args.force)))
+    return answer({"files": files}, description, written(files), notes=description.notes)
+
+
+_COMMANDS: dict[str, Callable[[Namespace], Answer]] = {
+    "plan": _plan,
+    "evaluate": _evaluate,
+    "reliability": _reliability,
+    "compare": _compare,
+    "ac-check": _ac_check,
+    "describe": _describe,
+    "new": _new,
+    "import": _import,
+}

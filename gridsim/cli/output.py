@@ -1,0 +1,68 @@
+"""What a command has to say, as text and as JSON."""
+
+import contextlib
+import sys
+import textwrap
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import attrs
+import pandas as pd
+from tqdm import tqdm
+
+from gridsim.core.display import readable
+from gridsim.model.records import strict_json
+
+
+@attrs.frozen
+class Answer:
+    data: dict[str, Any]
+    text: str
+    notes: tuple[str, ...]
+
+
+def answer(data: dict[str, Any], *blocks: object, notes: Iterable[str] = ()) -> Answer:
+    notes = tuple(notes)
+    bullets = (textwrap.fill(n, 100, initial_indent="- ", subsequent_indent="  ") for n in notes)
+    text = "\n\n".join(str(block) for block in (*blocks, "\n".join(bullets)) if block)
+    return Answer(strict_json(data | {"notes": list(notes)}), text, notes)
+
+
+def table(title: str, frame: pd.DataFrame | None, most: int | None = None) -> str:
+    if frame is None or frame.empty:
+        return ""
+    if most and len(frame) > most:
+        title, frame = f"{title} (the first {most} of {len(frame):,})", frame.head(most)
+    return f"{title}\n{readable(frame).to_string(index=False)}"
+
+
+def rows(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    """A table for JSON, in which a mean and its error make one estimate."""
+    records = frame.reset_index(drop=frame.index.name is None).to_dict("records")
+    for record in records:
+        for name in [name for name in record if f"{name}_stderr" in record]:
+            record[name] = {"mean": record[name], "stderr": record.pop(f"{name}_stderr")}
+    return records
+
+
+def written(paths: Iterable[object]) -> str:
+    return "\n".join(f"Wrote {path}" for path in paths)
+
+
+@contextlib.contextmanager
+def progress_bar(label: str, unit: str) -> Iterator[Callable[..., None]]:
+    """A function of the amount done and the amount in all. The bar starts at its first call."""
+    with contextlib.ExitStack() as stack:
+        bars: list[tqdm] = []
+
+        def show(done: int, total: int | None, remark: str = "") -> None:
+            if not bars:
+                interval_s = 0.1 if sys.stderr.isatty() else 5
+                bar = tqdm(
+                    desc=label, total=total, initial=done, unit=f" {unit}", mininterval=interval_s
+                )
+                bars.append(stack.enter_context(bar))
+            bars[0].set_postfix_str(remark, refresh=False)
+            bars[0].update(done - bars[0].n)
+
+        yield show

@@ -1,0 +1,163 @@
+"""The commands and their flags."""
+
+from argparse import ArgumentParser
+from pathlib import Path
+from typing import Any
+
+import gridsim
+
+
+def _flag(about: str, **options: Any) -> dict[str, Any]:
+    if options.get("default") is not None:
+        about += " (default: %(default)s)"
+    return {"help": about, **options}
+
+
+def _switch(about: str) -> dict[str, Any]:
+    return _flag(about, action="store_true")
+
+
+def _count(about: str, default: int | None = None) -> dict[str, Any]:
+    return _flag(about, type=int, metavar="N", default=default)
+
+
+def _number(about: str, default: float | None = None, **options: Any) -> dict[str, Any]:
+    return _flag(about, type=float, default=default, **{"metavar": "X"} | options)
+
+
+def _path(about: str, metavar: str, **options: Any) -> dict[str, Any]:
+    return _flag(about, type=Path, metavar=metavar, **options)
+
+
+_STUDY = {"study": _flag("a folder, a .toml file, or ieee13, rbts2 or starter", metavar="STUDY")}
+_FOLDER = {"folder": _path("where to write the study", "DIR")}
+_SEED = {"--seed": _count("the seed of every random draw", 0)}
+_SNAPSHOTS = {"--snapshots": _count("hours to sample", 500), **_SEED}
+_ENGINE = {"--engine": _flag("how to dispatch", choices=("auto", "cvxpy"), default="auto")}
+_PLAN = {
+    "--plan": _path("a table of node, technology and units", "FILE"),
+    "--decimal": _flag(
+        "the plan file's decimal mark, if ambiguous", choices=(".", ","), metavar="MARK"
+    ),
+}
+_FORCE = {"--force": _switch("overwrite files that exist")}
+_OUT = {"--out": _path("write the result into this folder", "DIR"), **_FORCE}
+_REPORT = {"--report": _path("write a self-contained page", "FILE.html")}
+_SCHEDULER = {"--scheduler": _flag("run on this Dask cluster", metavar="ADDRESS")}
+_EVERY = {
+    "--plugin": _path(
+        "a Python file that defines technologies; may be repeated", "FILE.py", action="append"
+    ),
+    "--json": _switch("print one JSON object, and nothing else"),
+}
+
+COMMANDS: dict[str, tuple[str, dict[str, dict[str, Any]]]] = {
+    "plan": (
+        "find what to build, and where",
+        {
+            **_STUDY,
+            "--method": _flag("how to search", choices=("hcde", "de", "exact"), default="hcde"),
+            **_SNAPSHOTS,
+            **_ENGINE,
+            "--population": _count("plans in each generation of DE and HCDE", 50),
+            "--generations": _count("of DE and HCDE", 500),
+            "--gap": _number("the exact method stops within this fraction of its bound", 1e-4),
+            "--certify": _switch("prove how far a DE or HCDE plan is from the optimum"),
+            "--risk-weight": _number("the weight of the CVaR against the ECG, 0 to 1", 0.0),
+            "--risk-level": _number("the CVaR is the mean cost beyond this quantile", 0.95),
+            "--time-limit": _number("stop with the best plan so far", metavar="SECONDS"),
+            "--validation-snapshots": _count("fresh snapshots on which to judge the plan"),
+            **_OUT,
+            **_REPORT,
+        },
+    ),
+    "evaluate": ("estimate the cost of a plan", {**_STUDY, **_PLAN, **_SNAPSHOTS, **_ENGINE}),
+    "reliability": (
+        "estimate SAIFI, SAIDI and energy not supplied, with and without a plan",
+        {
+            **_STUDY,
+            **_PLAN,
+            "--baseline": _path("the plan to compare --plan with, in place of no plan", "FILE"),
+            "--method": _flag("how", choices=("simulation", "analytic"), default="simulation"),
+            "--years": _count("to simulate (default: 1000), or the most with --relative-error"),
+            "--relative-error": _number("stop when standard errors are this share of the means"),
+            "--crews": _count("repair crews for feeders (default: unlimited)"),
+            "--momentary-h": _number("interruptions this short do not count", 0.0, metavar="HOURS"),
+            **_SEED,
+            "--workers": _count("local processes", 1),
+            **_SCHEDULER,
+            **_OUT,
+            **_REPORT,
+        },
+    ),
+    "compare": (
+        "run the paper's experiment with DE and HCDE; with --out it resumes",
+        {
+            **_STUDY,
+            **_SNAPSHOTS,
+            "--runs": _count("of each setting", 20),
+            "--generations": _count("of each run", 500),
+            "--populations": _flag(
+                "of DE; HCDE takes the largest",
+                type=int,
+                nargs="+",
+                metavar="N",
+                default=[10, 20, 30, 40, 50],
+            ),
+            "--thresholds": _number("of HCDE's cophenetic correlation", nargs="*")
+            | {"default": [0.6, 0.7, 0.8]},
+            "--cuts": _number("of HCDE's dendrogram, 0 to 1", nargs="*")
+            | {"default": [0.25, 0.5, 0.75]},
+            "--workers": _count("local processes (default: one for each core)"),
+            **_SCHEDULER,
+            **_OUT,
+            **_REPORT,
+        },
+    ),
+    "ac-check": (
+        "check a plan's voltages, losses and overloads by AC power flow",
+        {
+            **_STUDY,
+            **_PLAN,
+            **_SNAPSHOTS,
+            "--voltage-limits": _flag(
+                "in pu", type=float, nargs=2, metavar=("LOW", "HIGH"), default=[0.95, 1.05]
+            ),
+            **_OUT,
+        },
+    ),
+    "describe": ("say what was understood of a study, and what looks wrong", _STUDY),
+    "new": (
+        "write a small study to start from",
+        {
+            **_FOLDER,
+            "--from": _flag("the study to copy", metavar="STUDY", dest="source", default="starter"),
+            **_FORCE,
+        },
+    ),
+    "import": (
+        "make a study from a pandapower, OpenDSS or spreadsheet network",
+        {
+            "file": _path("a .json, .dss, .xlsx or .csv file", "FILE"),
+            **_FOLDER,
+            "--voltage-kv": _number("the line voltage of a spreadsheet network"),
+            **_FORCE,
+        },
+    ),
+}
+
+
+def build_parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        prog="gridsim",
+        description=gridsim.__doc__,
+        epilog="Try: gridsim plan ieee13",
+        allow_abbrev=False,  # an abbreviation would break when a flag is added
+    )
+    parser.add_argument("--version", action="version", version=f"gridsim {gridsim.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (about, flags) in COMMANDS.items():
+        command = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        for flag, options in (flags | _EVERY).items():
+            command.add_argument(flag, **options)
+    return parser

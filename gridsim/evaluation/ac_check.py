@@ -1,0 +1,182 @@
+"""A plan's dispatched snapshots under AC power flow, which sees voltage and losses."""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from typing import Annotated
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from gridsim.core.arrays import Bools, Floats
+from gridsim.core.checks import Bounds, Count, Positive, require
+from gridsim.core.display import Rows, Summarised
+from gridsim.core.errors import InputError, SolverError
+from gridsim.core.estimate import Estimate, Moments
+from gridsim.evaluation.evaluator import MAX_SNAPSHOTS
+from gridsim.evaluation.result import grouped
+from gridsim.evaluation.sample import Block, Sample
+from gridsim.model.layout import Layout
+from gridsim.model.plan import Plan, Slot, as_plan
+from gridsim.model.study import Study
+from gridsim.powerflow.ac import ACFlows, ACModel
+from gridsim.powerflow.trading import SHED_TOLERANCE_KW
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class ACCheck(Summarised):
+    """Voltages, losses and overloads of a plan.
+
+    Attributes
+    ----------
+    violation_probability
+        That a voltage is outside ``voltage_limits_pu``, a feeder is overloaded, or the power flow
+        diverges.
+    losses_kw
+        Over the snapshots that converged.
+    diverged, unchecked_islands
+        Counts of snapshots: with no AC solution, and with an island that runs on its own
+        sources, whose voltages cannot be checked.
+    nodes, feeders
+        Worst first: each node's voltage range, each feeder's highest current as a share of its
+        limit, and how often each is in violation.
+    """
+
+    plan: Plan
+    snapshots: int
+    seed: int
+    voltage_limits_pu: tuple[float, float]
+    min_voltage_pu: float
+    max_voltage_pu: float
+    losses_kw: Estimate
+    violation_probability: Estimate
+    overload_probability: Estimate
+    diverged: int
+    unchecked_islands: int
+    nodes: pd.DataFrame
+    feeders: pd.DataFrame
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What could not be checked."""
+        notes = {
+            f"{self.diverged:,} snapshots diverged, which usually means voltage collapse. They "
+            "count as violations, and are left out of the voltages and losses.": self.diverged,
+            f"In {self.unchecked_islands:,} snapshots an island ran on its own sources. Its "
+            "voltages were not checked.": self.unchecked_islands,
+        }
+        return tuple(note for note, count in notes.items() if count)
+
+    def _summary(self) -> Rows:
+        low, high = self.voltage_limits_pu
+        voltages = f"{self.min_voltage_pu:.4f} to {self.max_voltage_pu:.4f} pu"
+        return [
+            ("Voltage", f"{voltages}, against limits of {low:g} and {high:g}"),
+            ("Losses", f"{self.losses_kw} kW"),
+            ("Probability of a violation", self.violation_probability),
+            ("Probability of an overload", self.overload_probability),
+            ("Snapshots", f"{self.snapshots:,}"),
+            ("  diverged", f"{self.diverged:,}"),
+            ("  with an unchecked island", f"{self.unchecked_islands:,}"),
+        ]
+
+    def __repr__(self) -> str:
+        return f"<ACCheck: {self.min_voltage_pu:.4f} to {self.max_voltage_pu:.4f} pu>"
+
+
+def ac_check(
+    study: Study,
+    plan: Mapping[Slot, int] | None = None,
+    *,
+    snapshots: int = 500,
+    seed: int = 0,
+    voltage_limits_pu: tuple[float, float] = (0.95, 1.05),
+) -> ACCheck:
+    """Dispatch snapshots as ``Evaluator`` does, then run each through a balanced AC power flow.
+
+    Sources run at unity power factor, and the main supply covers the losses. It needs the ``ac``
+    extra, and a resistance and reactance for every closed feeder.
+    """
+    require("study", study, Study)
+    require("snapshots", snapshots, Annotated[int, Bounds(1, MAX_SNAPSHOTS)])
+    require("seed", seed, Count)
+    low_pu, high_pu = voltage_limits_pu
+    for limit_pu in voltage_limits_pu:
+        require("voltage_limits_pu", limit_pu, Positive)
+    if low_pu >= high_pu:
+        raise InputError("voltage_limits_pu: give the lower limit first")
+    layout = Layout(study, plan := as_plan(plan))
+    units = layout.column_units(layout.space.vector(plan)[None])[0]
+    model, sample = ACModel(layout), Sample(layout, "auto", (seed, "snapshots"), snapshots)
+    sample.is_kept = False
+
+    means: dict[str, Moments] = defaultdict(Moments)
+    counts: Counter[str] = Counter()
+    lowest, highest = np.full((2, layout.grid.nodes), np.nan)
+    heaviest = np.full(len(layout.grid.ends), np.nan)
+    capacity_kw = np.where(layout.grid.capacity_kw > 0, layout.grid.capacity_kw, np.nan)
+    for block in sample:
+        flows, has_island = _flows(model, block, units)
+        loading = flows.current_kva / capacity_kw
+        outside, over = (flows.voltage_pu < low_pu) | (flows.voltage_pu > high_pu), loading > 1
+        violated = outside.any(axis=1) | over.any(axis=1) | ~flows.converged
+        events = {"outside": outside, "over": over, "any over": over.any(axis=1), "any": violated}
+        for name, happened in events.items():
+            means[name] += Moments.of(1.0 * happened)
+        if flows.converged.any():
+            means["losses"] += Moments.of(flows.losses_kw[flows.converged])
+        counts.update(diverged=int((~flows.converged).sum()), islands=int(has_island.sum()))
+        lowest = np.fmin(lowest, np.fmin.reduce(flows.voltage_pu))
+        highest = np.fmax(highest, np.fmax.reduce(flows.voltage_pu))
+        heaviest = np.fmax(heaviest, np.fmax.reduce(loading))
+    if np.isnan(lowest).all():
+        raise SolverError(
+            f"none of the {snapshots:,} snapshots has an AC solution ({counts['diverged']:,} "
+            "diverged); check the units of the impedances and loads with gridsim describe"
+        )
+
+    nodes = pd.DataFrame(
+        {"min_voltage_pu": lowest, "max_voltage_pu": highest}
+        | means["outside"].columns("violation_probability"),
+        index=pd.Index(study.network.node_names, name="node"),
+    )
+    feeders = pd.DataFrame(
+        {"max_loading": heaviest} | means["over"].columns("overload_probability"),
+        index=pd.Index(study.network.feeder_names, name="feeder"),
+    )
+    return ACCheck(
+        plan=plan,
+        snapshots=snapshots,
+        seed=seed,
+        voltage_limits_pu=(low_pu, high_pu),
+        min_voltage_pu=float(np.nanmin(lowest)),
+        max_voltage_pu=float(np.nanmax(highest)),
+        losses_kw=means["losses"].estimate(),
+        violation_probability=means["any"].estimate(),
+        overload_probability=means["any over"].estimate(),
+        diverged=counts["diverged"],
+        unchecked_islands=counts["islands"],
+        nodes=nodes.iloc[np.argsort(np.minimum(lowest - low_pu, high_pu - highest), kind="stable")],
+        feeders=feeders.sort_values("max_loading", ascending=False),
+    )
+
+
+def _flows(model: ACModel, block: Block, units: Floats) -> tuple[ACFlows, Bools]:
+    """The AC solution of a block's dispatch, and which snapshots have a live island."""
+    layout, power_kw = block.layout, block.dispatch(units).power_kw
+    is_slack = np.zeros(len(units), bool)
+    is_slack[layout.export_columns] = layout.is_supply[layout.exporter]
+    is_slack[layout.site_columns] = layout.is_supply
+    drawn_kw, nodes = np.where(is_slack, 0.0, -power_kw), layout.grid.nodes
+    kvar_per_kw = [
+        load.reactive_kvar / load.power_kw if load.power_kw else 0.0
+        for load in layout.study.network.loads
+    ]
+    flows = model.solve(
+        grouped(drawn_kw, layout.column_node, nodes),
+        grouped(drawn_kw[:, layout.load_columns] * kvar_per_kw, layout.load_node, nodes),
+        block.market.feeder_up,
+        block.site_up[:, layout.is_supply],
+    )
+    is_active = grouped(np.abs(drawn_kw), layout.column_node, nodes) > SHED_TOLERANCE_KW
+    return flows, (is_active & np.isnan(flows.voltage_pu)).any(axis=1) & flows.converged

@@ -1,0 +1,41 @@
+"""Studies from networks that already exist in other forms."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from gridsim.core.errors import InputError
+from gridsim.io.importers.from_opendss import read_opendss
+from gridsim.io.importers.from_pandapower import read_pandapower, read_pandapower_json
+from gridsim.io.importers.from_tables import read_tables
+from gridsim.io.text import check_readable
+from gridsim.model.study import Study
+
+
+def import_network(source: Any, *, voltage_kv: float | None = None) -> Study:
+    """A study that is ready to plan and simulate, from a network in another form.
+
+    ``study.assumptions`` lists everything that was skipped, approximated or assumed.
+
+    Parameters
+    ----------
+    source
+        A pandapower net, or the path of a pandapower ``.json``, an OpenDSS ``.dss``, a workbook
+        with the sheets ``feeders`` and ``loads``, or a feeders ``.csv`` with ``loads.csv`` beside it.
+    voltage_kv
+        The line voltage of a workbook or CSV network. The other forms carry their own.
+    """
+    if isinstance(source, Mapping) and "bus" in source:
+        return read_pandapower(source, source.get("name") or "pandapower network")
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"source: is a {type(source).__name__}; give a pandapower net or a path")
+    check_readable(path := Path(source))
+    match path.suffix.lower():
+        case ".json":
+            return read_pandapower_json(path)
+        case ".dss":
+            return read_opendss(path)
+        case ".xlsx" | ".xlsm" | ".csv":
+            return read_tables(path, voltage_kv)
+    raise InputError(f"{path}: cannot tell its format; give a .json, .dss, .xlsx or .csv file")

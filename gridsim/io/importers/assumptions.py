@@ -1,0 +1,136 @@
+"""Round figures for what a network file does not say, so that a study runs at once."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+from gridsim.model.economics import Economics
+from gridsim.model.failure import FAILURE_FIELDS, REPAIR_FIELDS
+from gridsim.model.network import Source
+from gridsim.model.plan import Candidate
+from gridsim.model.technologies.solar import SolarPV
+from gridsim.model.technologies.storage import Storage
+from gridsim.model.technologies.supply import MainSupply
+from gridsim.model.weather import Weather
+
+if TYPE_CHECKING:
+    from gridsim.io.importers.draft import Draft, Row
+
+GRID_COST_PER_KWH = 0.14
+# Those of the Roy Billinton Test System, with transformers replaced rather than repaired.
+_LINE_PER_KM_YEAR, _TRANSFORMER_PER_YEAR = 0.065, 0.015
+_REPAIR_H = {"line": 5.0, "switch": 5.0, "transformer": 10.0}
+_SWITCHING_H = 1.0
+
+
+def complete(draft: "Draft") -> dict[str, Any]:
+    """Fill the draft's gaps, and return the study's economics, weather and candidates."""
+    busbars = draft.busbars()
+    for row in draft.feeders:
+        if marks := [*_failure_data(draft, row), *_protection(draft, row, busbars)]:
+            row["note"] = "; ".join(filter(None, [row.get("note"), f"assumed: {', '.join(marks)}"]))
+    if any(row.get("customers") is None for row in draft.loads):
+        draft.assumed("a load with no count of customers has one")
+    if any(row.get("profile") is None for row in draft.loads):
+        draft.assumed("a load with no profile is constant")
+    draft.assumed("sources trip when they lose the main supply (islanding = false)")
+
+    load_kw = math.fsum(row["power_kw"] for row in draft.loads if row["power_kw"] > 0)
+    generation_kw = sum(draft.technologies[s.technology].nameplate_kw for s in draft.sources)
+    export_kw = float(math.ceil(min(load_kw + generation_kw, 1e12)))
+    voltages_pu = list(dict.fromkeys(voltage for _, voltage in draft.supplies))
+    for node, voltage_pu in draft.supplies:
+        name = "grid" if len(voltages_pu) == 1 else f"grid_{voltages_pu.index(voltage_pu) + 1}"
+        draft.sources.append(Source(node=node, technology=name))
+        draft.technologies[name] = MainSupply(
+            cost_per_kwh=GRID_COST_PER_KWH,
+            export_limit_kw=export_kw,
+            export_price_per_kwh=0.04,
+            voltage_pu=voltage_pu,
+        )
+    draft.assumed(
+        "the main supply is unlimited and never fails, and all its prices and its export limit"
+    )
+    draft.assumed("everything under [economics], [weather] and [candidates], and pv and battery")
+    return {
+        "economics": Economics(unserved_cost_per_kwh=5, discount_rate=0.06),
+        "weather": Weather(
+            ambient_c=15, irradiance_alpha=0.5, irradiance_beta=1.5, night_h=(21, 6)
+        ),
+        "candidates": _candidates(draft, load_kw),
+    }
+
+
+def _failure_data(draft: "Draft", row: "Row") -> list[str]:
+    marks, kind, name = [], row["kind"], row.get("name") or f"{row['from_node']}-{row['to_node']}"
+    rates = [row.get(field) for field in (*FAILURE_FIELDS, "failure_rate_per_km_year")]
+    if all(rate is None for rate in rates):
+        if kind == "switch" or row.get("normally_open"):
+            draft.assumed("switches and ties never fail", name)
+            return []
+        if kind == "transformer":
+            row["failure_rate_per_year"] = _TRANSFORMER_PER_YEAR
+            draft.assumed(f"transformers fail {_TRANSFORMER_PER_YEAR} times a year", name)
+        elif row.get("length_km") is not None:
+            row["failure_rate_per_km_year"] = _LINE_PER_KM_YEAR
+            draft.assumed(f"lines fail {_LINE_PER_KM_YEAR} times a km-year", name)
+        else:
+            row["failure_rate_per_year"] = _LINE_PER_KM_YEAR
+            draft.assumed(f"lines of unknown length fail {_LINE_PER_KM_YEAR} times a year", name)
+        marks.append("failure rate")
+    elif not any(rates):
+        return []
+    if all(row.get(field) is None for field in REPAIR_FIELDS):
+        row["repair_time_h"] = _REPAIR_H[kind]
+        draft.assumed(f"a {kind} takes {_REPAIR_H[kind]:g} h to repair", name)
+        marks.append("repair time")
+    if row.get("switching_time_h") is None:
+        row["switching_time_h"] = _SWITCHING_H
+        draft.assumed(f"switching takes {_SWITCHING_H:g} h")
+        marks.append("switching time")
+    return marks
+
+
+def _protection(draft: "Draft", row: "Row", busbars: set[str]) -> list[str]:
+    if row.get("protection"):
+        return []
+    leaves_busbar = (row["from_node"] in busbars) != (row["to_node"] in busbars)
+    if row["kind"] == "transformer" or (row["kind"] == "line" and leaves_busbar):
+        row["protection"] = "breaker"
+        name = row.get("name") or f"{row['from_node']}-{row['to_node']}"
+        draft.assumed("a breaker on each transformer and each line that leaves a substation", name)
+        return ["breaker"]
+    row["protection"] = "none"
+    return []
+
+
+def _candidates(draft: "Draft", load_kw: float) -> dict[str, Candidate]:
+    """Solar up to the whole load and batteries up to a fifth of it, in round units, at the loads."""
+    if not 0 < load_kw < math.inf:
+        return {}
+    unit_kw = 10.0 ** max(math.floor(math.log10(load_kw / 300)), 0)
+    draft.technologies["pv"] = SolarPV(
+        rated_kw=unit_kw,
+        power_coefficient_per_c=-0.004,
+        unit_cost=1000 * unit_kw,
+        lifetime_years=25,
+    )
+    draft.technologies["battery"] = Storage(
+        rated_kw=unit_kw,
+        energy_kwh=4 * unit_kw,
+        efficiency=0.88,
+        charge_cost_per_kwh=GRID_COST_PER_KWH,
+        unit_cost=1400 * unit_kw,
+        lifetime_years=15,
+    )
+    node_kw: dict[str, float] = {}
+    for row in draft.loads:
+        if row["power_kw"] > 0:
+            node_kw[row["node"]] = node_kw.get(row["node"], 0) + row["power_kw"]
+    # Without a limit at each node, a plan would pile everything on one: DC flow sees no voltage.
+    each = math.ceil(2 * max(node_kw.values()) / unit_kw)
+    return {
+        name: Candidate(
+            max_units=math.ceil(share * load_kw / unit_kw), nodes=node_kw, max_units_per_node=each
+        )
+        for name, share in (("pv", 1.0), ("battery", 0.2))
+    }

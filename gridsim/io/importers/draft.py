@@ -1,0 +1,149 @@
+"""A study under construction, with a record of all that an import could not take as it was."""
+
+import math
+from collections import defaultdict
+from typing import Any
+
+from gridsim.core.errors import Fault, listing, refuse
+from gridsim.io.convert import Builder
+from gridsim.io.importers import assumptions
+from gridsim.model import graph
+from gridsim.model.feeder import Feeder
+from gridsim.model.network import MAX_NODES, Load, Network, Node, Source
+from gridsim.model.source import PowerSource
+from gridsim.model.study import Study
+from gridsim.model.technologies.storage import Storage
+from gridsim.model.technologies.supply import Generator
+
+Row = dict[str, Any]
+
+
+def tidy(row: Row) -> Row:
+    """Without missing values, and without the noise of unit conversions in the last digits."""
+    return {
+        key: float(f"{value:.12g}") if isinstance(value, float) else value
+        for key, value in row.items()
+        if value is not None and value == value
+    }
+
+
+class Draft:
+    """Rows are the keyword arguments of their classes. A feeder also has a ``kind``."""
+
+    def __init__(self, name: str, buses: int, frequency_hz: float = 50.0) -> None:
+        if buses > MAX_NODES:
+            refuse([Fault((name,), f"has over {MAX_NODES:,} buses; import it in parts")])
+        self.name, self.frequency_hz = name, frequency_hz
+        self.nodes: dict[str, Row] = {}
+        self.feeders: list[Row] = []
+        self.loads: list[Row] = []
+        self.supplies: list[tuple[str, float]] = []  # node and voltage in pu
+        self.profiles: dict[str, list[float]] = {}
+        self.technologies: dict[str, PowerSource] = {}
+        self.sources: list[Source] = []
+        self._builder = Builder()
+        self._notes: dict[str, list[str]] = defaultdict(list)
+
+    def skipped(self, what: str, *elements: str) -> None:
+        self._notes[f"Skipped: {what}"] += elements
+
+    def approximated(self, what: str, *elements: str) -> None:
+        self._notes[f"Approximated: {what}"] += elements
+
+    def assumed(self, what: str, *elements: str) -> None:
+        self._notes[f"Assumed: {what}"] += elements
+
+    def add_load(self, name: str, node: str, power_kw: float, kvar: float, **fields: Any) -> None:
+        if power_kw > 0 or (power_kw == 0 and not kvar) or math.isnan(power_kw):
+            self.loads.append(
+                {"name": name, "node": node, "power_kw": power_kw, "reactive_kvar": kvar} | fields
+            )
+            return
+        self.approximated("loads that draw no active power, as generators and shunts", name)
+        self.add_shunt(node, -kvar)
+        if power_kw:
+            self.add_source(name, node, Generator, rated_kw=-power_kw)
+
+    def add_shunt(self, node: str, kvar: float) -> None:
+        self.nodes[node]["shunt_kvar"] = self.nodes[node].get("shunt_kvar", 0.0) + kvar
+
+    def add_source(self, element: str, node: str, kind: type[PowerSource], **fields: Any) -> None:
+        """Existing generation or storage. Equal machines share one technology."""
+        if kind is Storage:
+            fields.setdefault("charge_cost_per_kwh", assumptions.GRID_COST_PER_KWH)
+        technology = self._builder.construct(kind, tidy(fields), (self.name, element))
+        if technology is None:
+            return
+        size = f"{technology.nameplate_kw:.12g}kw".replace(".", "_")
+        name = f"existing_{kind.__name__.lower()}_{size}"
+        while self.technologies.setdefault(name, technology) != technology:
+            name += "_b"
+        self.sources.append(Source(node=node, technology=name))
+        self.assumed("existing generators and storage never fail and cost nothing to run", element)
+
+    def busbars(self) -> set[str]:
+        """The nodes of main supplies, and those that only transformers and switches lead to."""
+        index = {name: number for number, name in enumerate(self.nodes)}
+        ends = [(index[row["from_node"]], index[row["to_node"]]) for row in self.feeders]
+        inside = [
+            number
+            for number, row in enumerate(self.feeders)
+            if row["kind"] != "line" and not row.get("normally_open")
+        ]
+        links = graph.adjacency(len(index), ends, inside)
+        reached = graph.hops(links, [index[node] for node, _ in self.supplies])
+        return {name for name, number in index.items() if number in reached}
+
+    def finish(self) -> Study:
+        for row in [row for row in self.feeders if row["from_node"] == row["to_node"]]:
+            self.skipped("branches with both ends on one bus", row["name"])
+            self.feeders.remove(row)
+        if not self.supplies:
+            self.assumed("there is no main supply; add one to the sources")
+        parts = assumptions.complete(self)
+
+        def built(kind: type, rows: Any) -> list[Any]:
+            return [
+                self._builder.construct(kind, row, (self.name, row.get("name") or f"row {n}"))
+                for n, row in enumerate(rows, 1)
+            ]
+
+        levels_kv = [row["voltage_kv"] for row in self.nodes.values() if row.get("voltage_kv")]
+        usual_kv = max(dict.fromkeys(levels_kv), key=levels_kv.count, default=None)
+        for row in self.nodes.values():
+            if row.get("voltage_kv") == usual_kv:
+                row["voltage_kv"] = None
+        for row in self.feeders:
+            del row["kind"]
+        tables = {
+            "nodes": built(Node, (tidy({"name": n} | row) for n, row in self.nodes.items())),
+            "feeders": built(Feeder, map(tidy, self.feeders)),
+            "loads": built(
+                Load,
+                (
+                    tidy(row) | {"power_kw": tidy(row).get("power_kw", math.nan)}
+                    for row in self.loads
+                ),
+            ),
+        }
+        refuse(self._builder.faults)
+        notes = [
+            f"{what} ({listing(dict.fromkeys(elements))})." if elements else f"{what}."
+            for what, elements in sorted(
+                self._notes.items(), key=lambda note: note[0].split(":")[0], reverse=True
+            )
+        ]
+        return Study(
+            name=self.name,
+            network=Network(
+                **tables,
+                **tidy({"voltage_kv": usual_kv}),
+                sources=self.sources,
+                islanding=False,
+                frequency_hz=self.frequency_hz,
+            ),
+            technologies=self.technologies,
+            profiles=self.profiles,
+            assumptions=notes,
+            **parts,
+        )

@@ -1,0 +1,77 @@
+"""Importing a network that is only tables: sheets of a workbook, or CSV files side by side."""
+
+from pathlib import Path
+
+import attrs
+
+from gridsim.core.checks import field_types
+from gridsim.core.errors import Fault, InputError, refuse, unknown
+from gridsim.io.convert import Builder, unstructure
+from gridsim.io.importers.draft import Draft
+from gridsim.io.sheets import sheet_names
+from gridsim.io.study_file import TABLES
+from gridsim.io.tables import TableOptions, read_table
+from gridsim.model.study import Study
+
+
+def read_tables(path: Path, voltage_kv: float | None) -> Study:
+    if path.suffix.lower() == ".csv":
+        beside = {name: path.with_name(f"{name}.csv") for name in TABLES}
+        files = {name: file for name, file in beside.items() if file.exists()} | {"feeders": path}
+        unread = []
+    else:
+        sheets = {name.strip().casefold(): name for name in sheet_names(path)}
+        files = {name: path for name in TABLES if name in sheets}
+        unread = [title for name, title in sheets.items() if name not in TABLES]
+    if not {"feeders", "loads"} <= files.keys():
+        raise InputError(
+            f"{path}: needs the sheets 'feeders' and 'loads', or for CSV a loads.csv beside it"
+        )
+    builder, rows, columns = Builder(), {}, {}
+    for name, file in files.items():
+        table = read_table(file, TableOptions(sheet=name), name, field_types(TABLES[name]))
+        rows[name], columns[name] = list(builder.rows(TABLES[name], table, None)), table.columns
+    parts = {name: [part for _, part in each if part] for name, each in rows.items()}
+    ends = [node for each in parts["feeders"] for node in (each.from_node, each.to_node)]
+    nodes = dict.fromkeys([*(node.name for node in parts.get("nodes", [])), *ends])
+    refuse(
+        builder.faults
+        + [
+            Fault((*where, "node"), unknown("node", part.node, nodes))
+            for where, part in rows["loads"] + rows.get("sources", [])
+            if part and part.node not in nodes
+        ]
+    )
+    draft = Draft(path.stem, len(nodes))
+    draft.nodes = {name: {"voltage_kv": voltage_kv} for name in nodes}
+    for node in parts.get("nodes", []):
+        draft.nodes[node.name] |= unstructure(node)
+    if any(f.ampacity_a for f in parts["feeders"]) and not all(
+        n["voltage_kv"] for n in draft.nodes.values()
+    ):
+        raise InputError(f"{path}: ampacities need a voltage; pass --voltage-kv (voltage_kv=)")
+    for feeder in parts["feeders"]:
+        # A column that is there speaks for its empty cells too: they mean the default.
+        kept = {
+            k: v for k, v in attrs.asdict(feeder, recurse=False).items() if k in columns["feeders"]
+        }
+        if any(key.startswith("failure") for key in kept) and not feeder.failures_per_h:
+            kept = {k: v for k, v in kept.items() if not k.startswith("failure")}
+            kept["failure_rate_per_year"] = 0.0
+        draft.feeders.append({"kind": "line"} | kept)
+    for load in parts["loads"]:
+        draft.loads.append({k: v for k, v in attrs.asdict(load).items() if k in columns["loads"]})
+        if load.profile:
+            draft.profiles[load.profile] = [1.0] * 24
+            draft.assumed("profiles are flat; give their values under [profiles]", load.profile)
+    for source in parts.get("sources", []):
+        draft.supplies.append((source.node, 1.0))
+        draft.assumed("each source is a main supply", f"{source.technology} at {source.node}")
+    if not draft.supplies and nodes:
+        draft.supplies.append((next(iter(ends or nodes)), 1.0))
+        draft.assumed("the main supply is at the start of the first feeder", draft.supplies[0][0])
+    if "disconnector" not in columns["feeders"]:
+        draft.assumed("each feeder can be isolated at both ends")
+    if unread:
+        draft.skipped("other sheets", *unread)
+    return draft.finish()

@@ -1,0 +1,30 @@
+"""Pictures, as ``gridsim.plot``. Each takes an optional matplotlib ``ax``, and returns it."""
+
+from gridsim.report.diagram import network
+from gridsim.report.experiment_plots import experiment
+from gridsim.report.reliability_plots import contributions, outage, saidi_by_year
+from gridsim.report.search_plots import budget_curve, convergence, cost_risk_front, dendrogram
+from gridsim.report.study_plots import (
+    capacity,
+    cost_distribution,
+    cost_parts,
+    ev_profile,
+    load_profile,
+)
+
+__all__ = [
+    "budget_curve",
+    "capacity",
+    "contributions",
+    "convergence",
+    "cost_distribution",
+    "cost_parts",
+    "cost_risk_front",
+    "dendrogram",
+    "ev_profile",
+    "experiment",
+    "load_profile",
+    "network",
+    "outage",
+    "saidi_by_year",
+]

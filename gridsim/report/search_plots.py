@@ -1,0 +1,99 @@
+"""Pictures of searches and of trade-offs."""
+
+import numpy as np
+import pandas as pd
+from scipy.cluster import hierarchy
+
+from gridsim.core.errors import InputError
+from gridsim.planning.clustering import Dendrogram
+from gridsim.planning.result import SearchResult
+from gridsim.report.style import BLUE, GREY, ORANGE, PALETTE, PER_H, RED, Z95, Axes, axes, legend
+
+
+def convergence(*results: SearchResult, ax: Axes | None = None) -> Axes:
+    """The best objective of each search against its evaluations, and any proven bound."""
+    if not results:
+        raise InputError("give at least one search result")
+    first = results[0]
+    name = "objective" if first.risk.weight else "ECG"
+    ax = axes(
+        ax, "Evaluations", "Best objective" if first.has_own_objective else f"Best {name}, {PER_H}"
+    )
+    for number, result in enumerate(results):
+        history, colour = result.history, (BLUE, ORANGE, *PALETTE[2:])[number % len(PALETTE)]
+        ax.step(
+            history.evaluations,
+            history.best_objective,
+            where="post",
+            color=colour,
+            label=result.method,
+        )
+    if bounds := [r.lower_bound_per_h for r in results if r.lower_bound_per_h is not None]:
+        ax.axhline(max(bounds), color=GREY, ls="--", lw=1, label="proven bound")
+    efforts = [result.evaluations for result in results]
+    if max(efforts) > 20 * min(efforts):
+        ax.set_xscale("log")
+    legend(ax)
+    return ax
+
+
+def dendrogram(result: SearchResult, *, ax: Axes | None = None) -> Axes:
+    """The clusters of a search's last population, with HCDE's cut. Distances are in units."""
+    if result.population is None or not result.population.size:
+        raise InputError("result: has no population; give the result of DE or HCDE")
+    population = result.population.to_numpy(float)
+    tree, fraction = Dendrogram.of(population), result.settings.get("cut_fraction", 0.5)
+    cut, chosen = tree.cut_distance(fraction), tree.representatives(population, fraction)
+    ax = axes(
+        ax,
+        f"The {len(population)} plans (cophenetic correlation {tree.correlation:.2f})",
+        "Linkage distance, units",
+    )
+    drawing = hierarchy.dendrogram(tree.linkage, no_plot=True)
+    for x, y in zip(drawing["icoord"], drawing["dcoord"], strict=True):
+        ax.plot(x, y, color=BLUE if max(y) <= cut else GREY, lw=1.6 if max(y) <= cut else 1)
+    ax.axhline(cut, color=RED, ls="--", lw=1, label=f"cut at {100 * fraction:g} %")
+    leaves = 5 + 10 * np.flatnonzero(np.isin(drawing["leaves"], chosen))
+    ax.scatter(
+        leaves, 0 * leaves, color=ORANGE, s=18, zorder=3, label=f"{len(chosen)} representatives"
+    )
+    ax.set_xticks([])
+    legend(ax)
+    return ax
+
+
+def cost_risk_front(front: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """The table of ``gridsim.cost_risk_front``: CVaR against ECG in $/h, with 95 % intervals."""
+    ax = axes(ax, f"Expected global cost, {PER_H}", f"CVaR, {PER_H}")
+    errors = {"xerr": Z95 * front.ecg_per_h_stderr, "yerr": Z95 * front.cvar_per_h_stderr}
+    ax.errorbar(
+        front.ecg_per_h, front.cvar_per_h, **errors, fmt="o-", color=BLUE, ecolor="#0072B244"
+    )
+    span = [np.ptp(front[name]) or 1 for name in ("ecg_per_h", "cvar_per_h")]
+    labelled: list[tuple[np.ndarray, list[str]]] = []
+    for weight, point in zip(
+        front.index, front[["ecg_per_h", "cvar_per_h"]].to_numpy(float), strict=True
+    ):
+        if not labelled or np.abs((point - labelled[-1][0]) / span).max() > 0.1:
+            labelled.append((point, []))
+        labelled[-1][1].append(f"{weight:g}")
+    for point, weights in labelled:
+        ax.annotate(
+            f"weight {', '.join(weights)}",
+            tuple(point),
+            (6, 6),
+            textcoords="offset points",
+            fontsize=8,
+        )
+    return ax
+
+
+def budget_curve(curve: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """The table of ``gridsim.budget_curve``: ECG in $/h against the budget, with 95 % intervals."""
+    ax = axes(ax, r"Budget, \$", f"Expected global cost, {PER_H}")
+    ax.errorbar(
+        curve.index, curve.ecg_per_h, Z95 * curve.ecg_per_h_stderr, fmt="o-", color=BLUE, capsize=2
+    )
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.locator_params(axis="x", nbins=6)
+    return ax

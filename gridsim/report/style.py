@@ -1,0 +1,66 @@
+"""What the pictures have in common."""
+
+import itertools
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gridsim.core.arrays import Floats
+from gridsim.core.errors import import_extra
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+else:
+    Axes = Any  # matplotlib is an extra
+
+# The palette of Okabe and Ito, which readers with any common colour blindness can tell apart.
+ORANGE, BLUE, GREEN, RED, SKY, PINK, YELLOW = PALETTE = (
+    "#E69F00", "#0072B2", "#009E73", "#D55E00", "#56B4E9", "#CC79A7", "#F0E442",
+)  # fmt: skip
+GREY, LIGHT_GREY = "#555555", "#BBBBBB"
+PER_H = r"\$/h"
+Z95 = 1.96
+
+
+def axes(
+    ax: Axes | None, xlabel: str = "", ylabel: str = "", size: tuple[float, float] = (7, 3.8)
+) -> Axes:
+    if ax is None:
+        ax = import_extra("matplotlib.pyplot", "plot").subplots(figsize=size, layout="constrained")[
+            1
+        ]
+    ax.set(xlabel=xlabel, ylabel=ylabel, axisbelow=True)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(axis="y", color="#EEEEEE")
+    return ax
+
+
+def literal(name: object) -> str:
+    """A user's name as matplotlib must get it: $ would start a formula, and _ hide a legend entry."""
+    text = str(name).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def colours(names: Iterable[str]) -> dict[str, str]:
+    return dict(zip(names, itertools.cycle(PALETTE), strict=False))
+
+
+def legend(ax: Axes, *others: Axes, **options: Any) -> None:
+    """Beside the axes, where it hides nothing."""
+    handles = [h for each in (ax, *others) for h in each.get_legend_handles_labels()[0]]
+    place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
+    if handles:
+        ax.legend(handles=handles, frameon=False, fontsize="small", **place | options)
+
+
+def exceedance(ax: Axes, sample: Floats, colour: str, label: str) -> None:
+    """The share of a sample at or above each level, on a log scale, with its 95 % band."""
+    ranks = np.unique(np.geomspace(1, len(sample), 600).round().astype(int))
+    level, share = np.sort(sample)[-ranks], ranks / len(sample)
+    half = Z95 * np.sqrt(share * (1 - share) / len(sample))
+    ax.plot(level, share, color=colour, label=label)
+    ax.fill_between(
+        level, np.maximum(share - half, 1e-12), share + half, color=colour, alpha=0.2, lw=0
+    )
+    ax.set(yscale="log", ylim=(0.7 / len(sample), 1.3))

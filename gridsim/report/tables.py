@@ -1,0 +1,47 @@
+"""The tables that the command line and the report both show."""
+
+import pandas as pd
+
+from gridsim.model.plan import Plan
+from gridsim.model.study import Study
+from gridsim.simulation.result import LABELS, Reliability
+
+LIMITS = "What one more $ or unit of each limit would save, if units were divisible"
+
+
+def plan_by_node(study: Study, plan: Plan) -> pd.DataFrame:
+    """Units, node by technology, with their totals."""
+    names = [name for name in study.candidates if plan.total(name)]
+    built = {node for node, _ in plan}
+    nodes = sorted(built, key=lambda node: (len(node), node) if node.isdigit() else (99, node))
+    rows = [[plan.get((node, name), "") for name in names] for node in nodes]
+    if nodes:
+        rows.append([plan.total(name) for name in names])
+    index = pd.Index([*nodes, "total"][: len(rows)], name="node")
+    return pd.DataFrame(rows, index=index, columns=names)
+
+
+def indices(result: Reliability, baseline: Reliability | None) -> pd.DataFrame:
+    columns: dict[str, object] = {"estimate": result}
+    if baseline is not None:
+        other = "baseline plan" if baseline.plan else "no plan"
+        columns = {"with the plan": result, other: baseline, "change": result.difference(baseline)}
+    rows = {
+        label: [*(getattr(each, name) for each in columns.values()), unit]
+        for name, (label, unit) in LABELS.items()
+        if getattr(result, name) is not None
+    }
+    return pd.DataFrame(rows.values(), pd.Index(list(rows), name="index"), [*columns, "unit"])
+
+
+def bad_years(result: Reliability) -> pd.DataFrame:
+    """Percentiles of the yearly totals."""
+    assert result.annual is not None
+    percentiles = pd.Index([50, 90, 95, 99], name="percentile")
+    return result.annual.quantile(percentiles / 100).set_axis(percentiles)
+
+
+def worst_loads(result: Reliability) -> pd.DataFrame:
+    return result.loads.sort_values("unavailability_h_per_year", ascending=False).drop(
+        columns="node"
+    )
