@@ -59,7 +59,11 @@ def _fields(result: Any, *names: str) -> dict[str, Any]:
 
 
 def _plan_file(path: Path | None, study: gs.Study, args: Namespace) -> gs.Plan:
-    return gs.load_plan(path, study, decimal=args.decimal) if path else gs.Plan()
+    return (
+        gs.load_plan(path, study, decimal=args.decimal, encoding=args.encoding)
+        if path
+        else gs.Plan()
+    )
 
 
 def _cluster(args: Namespace) -> contextlib.AbstractContextManager[Any]:
@@ -248,7 +252,9 @@ def _new(args: Namespace) -> Answer:
 
 
 def _import(args: Namespace) -> Answer:
-    study = gs.import_network(args.file, voltage_kv=args.voltage_kv)
+    study = gs.import_network(
+        args.file, voltage_kv=args.voltage_kv, decimal=args.decimal, encoding=args.encoding
+    )
     description = gs.describe(study)
     files = list(map(str, gs.save_study(study, args.folder, overwrite=args.force)))
     return answer({"files": files}, description, written(files), notes=description.notes)

@@ -34,12 +34,11 @@ _FOLDER = {"folder": _path("where to write the study", "DIR")}
 _SEED = {"--seed": _count("the seed of every random draw", 0)}
 _SNAPSHOTS = {"--snapshots": _count("hours to sample", 500), **_SEED}
 _ENGINE = {"--engine": _flag("how to dispatch", choices=("auto", "cvxpy"), default="auto")}
-_PLAN = {
-    "--plan": _path("a table of node, technology and units", "FILE"),
-    "--decimal": _flag(
-        "the plan file's decimal mark, if ambiguous", choices=(".", ","), metavar="MARK"
-    ),
+_READING = {
+    "--decimal": _flag("the file's decimal mark, if ambiguous", choices=(".", ","), metavar="MARK"),
+    "--encoding": _flag("the file's code page, if not UTF-8 or Windows-1252", metavar="NAME"),
 }
+_PLAN = {"--plan": _path("a table of node, technology and units", "FILE"), **_READING}
 _FORCE = {"--force": _switch("overwrite files that exist")}
 _OUT = {"--out": _path("write the result into this folder", "DIR"), **_FORCE}
 _REPORT = {"--report": _path("write a self-contained page", "FILE.html")}
@@ -141,6 +140,7 @@ COMMANDS: dict[str, tuple[str, dict[str, dict[str, Any]]]] = {
             "file": _path("a .json, .dss, .xlsx or .csv file", "FILE"),
             **_FOLDER,
             "--voltage-kv": _number("the line voltage of a spreadsheet network"),
+            **_READING,
             **_FORCE,
         },
     ),

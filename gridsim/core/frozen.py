@@ -1,7 +1,7 @@
-"""A mapping that cannot change, for the fields of frozen classes."""
+"""Containers that cannot change, for the fields of frozen classes."""
 
 from collections.abc import Iterable, Iterator, Mapping, ValuesView
-from typing import TypeVar
+from typing import Any, TypeVar
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -33,3 +33,7 @@ class FrozenDict(Mapping[K, V]):
 
     def __repr__(self) -> str:
         return repr(self._items)
+
+
+def as_tuple(items: Iterable[Any]) -> tuple[Any, ...]:
+    return tuple(items)

@@ -122,7 +122,7 @@ def ac_check(
         violated = outside.any(axis=1) | over.any(axis=1) | ~flows.converged
         events = {"outside": outside, "over": over, "any over": over.any(axis=1), "any": violated}
         for name, happened in events.items():
-            means[name] += Moments.of(1.0 * happened)
+            means[name] += Moments.of(np.asarray(happened, float))
         if flows.converged.any():
             means["losses"] += Moments.of(flows.losses_kw[flows.converged])
         counts.update(diverged=int((~flows.converged).sum()), islands=int(has_island.sum()))

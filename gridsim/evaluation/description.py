@@ -131,7 +131,9 @@ def _bottlenecks(layout: Layout, unsupplied: list[str]) -> Iterator[str]:
     grid = attrs.evolve(grid, cost_per_kwh=0 * grid.cost_per_kwh)
     engine = choose_engine(grid, np.append(supplies, layout.load_node))
     unit_kw = np.append(np.full(len(supplies), np.inf), -peak_kw)[None]
-    market = Market(unit_kw=unit_kw, price_per_kwh=1.0 * (unit_kw < 0), feeder_up=grid.closed[None])
+    market = Market(
+        unit_kw=unit_kw, price_per_kwh=(unit_kw < 0).astype(float), feeder_up=grid.closed[None]
+    )
     dispatch = engine.dispatch(engine.prepare(market), np.ones(unit_kw.size))
     if (shed_kw := dispatch.cost_per_h[0]) > 1e-6 * peak_kw.sum():
         full = np.flatnonzero(
@@ -139,5 +141,6 @@ def _bottlenecks(layout: Layout, unsupplied: list[str]) -> Iterator[str]:
         )
         yield (
             f"With every load at its peak and nothing failed, the main supply cannot reach "
-            f"{shed_kw:,.1f} kW, because of the limits of {listing(network.feeder_names[f] for f in full)}"
+            f"{shed_kw:,.1f} kW, because of the limits of "
+            + listing(network.feeder_names[feeder] for feeder in full)
         )

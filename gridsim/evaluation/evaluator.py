@@ -5,7 +5,7 @@ import functools
 import hashlib
 import itertools
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import attrs
 import numpy as np
@@ -152,8 +152,8 @@ class Evaluator:
         """A digest of everything that a search's result depends on."""
         digest = hashlib.sha256(repr((self._space.slots, self.engine)).encode())
         layout = self._sample.layout
-        markets = (block.market for block in self._sample)
-        for holder in itertools.chain([self._space, layout.grid], markets):
+        fixed: list[Any] = [self._space, layout.grid]
+        for holder in itertools.chain(fixed, (block.market for block in self._sample)):
             for value in (layout.base_units, *attrs.astuple(holder, recurse=False)):
                 if isinstance(value, np.ndarray | float | int):
                     # Single precision hides the last digits, which differ between processors.

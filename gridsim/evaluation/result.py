@@ -210,5 +210,5 @@ def stored_energy_notes(layout: Layout, plan: Plan) -> tuple[str, ...]:
         return ()
     return (
         f"The plan buys {' and '.join(names)}. Snapshots credit stored energy without paying for "
-        "the charge; for the cost with charging paid, run gridsim reliability --plan (gs.simulate).",
+        "the charge; the chronological cost does pay it (gridsim reliability --plan).",
     )

@@ -80,7 +80,7 @@ class Cells:
         if not self.decimal and _EITHER_WAY.fullmatch(text) and not plainly_a_point:
             raise ValueError(
                 f"{cell!r} could be {text.replace(',', '.')} or {re.sub('[.,]', '', text)}; "
-                'set decimal = "," or "." under [tables], or write it without the separator'
+                'set decimal = "," or "." under [tables], or pass --decimal'
             )
         if not (_NUMBER[mark].fullmatch(text) and re.match(r"[-+.,]*\d", text)):
             raise ValueError(f"is {cell!r}; give a finite number, with no unit")
@@ -97,7 +97,7 @@ class Cells:
         text = as_text(cell, self.table)
         if typing.get_origin(kind) is Literal:
             return text.casefold()
-        if Name in alternatives(hint) and self.decimal != ".":
+        if Name in alternatives(hint) and self.decimal != "." and text == cell:
             return re.sub(r"^(\d+),0{1,2}$", r"\1", text)
         return text
 

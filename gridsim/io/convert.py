@@ -10,6 +10,7 @@ from typing import Any, Literal, TypeVar
 import attrs
 import cattrs
 import numpy as np
+from cattrs.errors import StructureHandlerNotFoundError
 
 from gridsim.core.checks import alternatives, collecting, field_types
 from gridsim.core.errors import Fault, InputError, unknown
@@ -88,7 +89,13 @@ class Builder:
             if option is not types.NoneType:
                 try:
                     return self._structure(value, option, where)
-                except (ValueError, TypeError, AttributeError, cattrs.CattrsError) as error:
+                except (
+                    ValueError,
+                    TypeError,
+                    AttributeError,
+                    KeyError,
+                    StructureHandlerNotFoundError,
+                ) as error:
                     problems.append(str(error))
         self.report(where, problems[0])
         return None
@@ -131,7 +138,7 @@ class Builder:
                 self._unread.add((*where, name))
                 value = _stand_in(hint)
             if value is not None:
-                arguments[fields[name].alias] = value
+                arguments[fields[name].alias or name] = value
         return self.construct(cls, arguments, where)
 
     def construct(self, cls: type[T], arguments: Mapping[str, Any], where: Where) -> T | None:

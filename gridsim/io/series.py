@@ -5,15 +5,18 @@ import re
 import zoneinfo
 from collections.abc import Iterable
 
+import attrs
 import numpy as np
 import pandas as pd
 
 from gridsim.core.errors import Fault, InputError, refuse, unknown
 from gridsim.io.cells import Cells, as_text
 from gridsim.io.tables import Table, TableOptions, squash
+from gridsim.model.timeseries import Measured
 
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})[./-](\d{1,2})[./-](\d{4}|\d\d)(?!\d),?")
 _OFFSET = re.compile(r"(?<=:\d\d)(\.\d+)?\s*(Z|UTC|[-+]\d\d(:?\d\d)?)$")
+_CLOCKS = ("time", "timestamp", "datetime", "date")
 _MOST_PLACES = 10
 
 
@@ -49,19 +52,21 @@ def daily_profiles(table: Table, options: TableOptions) -> dict[str, list[float]
     return _numbers(table, (name for name in table.columns if name != clock), options.decimal)
 
 
-def measured_series(table: Table, options: TableOptions) -> pd.DataFrame:
-    """The table indexed by its first column, with its rows' numbers for later messages."""
-    clock, *names = table.columns
+def measured_series(table: Table, options: TableOptions) -> Measured:
+    """The table indexed by its time column, or its date and time columns, or else its first."""
+    clocks = [name for name in table.columns if squash(name) in _CLOCKS] or [*table.columns][:1]
+    clock, names = " ".join(clocks), [name for name in table.columns if name not in clocks]
+    if len(clocks) > 1:
+        clocks.sort(key=lambda name: squash(name) != "date")
+        parts = zip(*(table.columns[name] for name in clocks), strict=True)
+        joined = [
+            " ".join([str(day).removesuffix(" 00:00:00"), *map(str, rest)]) for day, *rest in parts
+        ]
+        table = attrs.evolve(table, columns=table.columns | {clock: joined})
     if not names or len(table.row_numbers) < 2:
         raise InputError(f"{table.source}: needs a column of times, then values, and two rows")
     frame = pd.DataFrame(_numbers(table, names, options.decimal), _times(table, clock, options))
-    frame.attrs.update(source=table.source, rows=_Rows(table.row_numbers))
-    return frame
-
-
-class _Rows(tuple[int, ...]):
-    def __deepcopy__(self, memo: object) -> "_Rows":
-        return self  # pandas deep-copies a frame's attrs at every step
+    return Measured(frame, table.source, table.row_numbers)
 
 
 def _times(table: Table, clock: str, options: TableOptions) -> pd.DatetimeIndex:

@@ -87,7 +87,7 @@ def _calculated(path: Path, formulas: list[list[Any]], sheet: Any) -> list[list[
     refuse(
         Fault(
             (path.name, f"row {number}"),
-            f"the formula {formula} has no saved result; open the file in a spreadsheet and save it",
+            f"the formula {formula} has no saved result; save the file from a spreadsheet",
         )
         for number, (written, row) in enumerate(zip(formulas, rows, strict=True), 1)
         for formula, cell in zip(written, row, strict=True)

@@ -93,11 +93,12 @@ class _StudyReader:
             builder.report((self.file, "format"), f"is missing; add the line format = {FORMAT}")
         for key in [key for key in document if key not in _KEYS]:
             builder.report((self.file, key), unknown("key", key, _KEYS))
-        tables = {name: self._rows(name, kind) for name, kind in TABLES.items()}
+        tables: dict[str, Any] = {name: self._rows(name, kind) for name, kind in TABLES.items()}
         technologies = self._named(PowerSource, "technologies", Generator(rated_kw=0))
         wanted = {load.profile for load in tables["loads"]} | set(_texts(document))
         spelling = {squash(name): name for name in wanted if name}
-        parts = {
+        parts: dict[str, Any] = {
+            "name": self.path.resolve().parent.name,
             "technologies": technologies,
             "candidates": self._named(Candidate, "candidates", Candidate()),
             "economics": self._section(Economics, "economics"),
@@ -110,7 +111,7 @@ class _StudyReader:
             network = Network(
                 **tables, **self._plain(Network, "voltage_kv", "islanding", "frequency_hz")
             )
-            study = Study(network=network, **{"name": self.path.resolve().parent.name} | parts)
+            study = Study(network=network, **parts)
         if self.is_whole:
             builder.report_all(map(self._placed, found))
         refuse(builder.faults)
@@ -195,13 +196,13 @@ class _StudyReader:
         return {}
 
     def _timeseries(self, wanted: set[Any], spelling: dict[str, str]) -> TimeSeries | None:
-        entries, frames = self.document.get("timeseries", []), []
+        entries, tables = self.document.get("timeseries", []), []
         for entry in entries if isinstance(entries, list) else [entries]:
             with self._surviving():
-                frames.append(measured_series(*self._table(entry, "timeseries")))
-                frames[-1].columns = [_respelt(n, wanted, spelling) for n in frames[-1].columns]
+                tables.append(table := measured_series(*self._table(entry, "timeseries")))
+                table.frame.columns = [_respelt(name, wanted, spelling) for name in table.frame]
         with self._surviving():
-            return TimeSeries.of(*frames) if frames else None
+            return TimeSeries._joined(tables) if tables else None
         return None
 
 

@@ -17,6 +17,8 @@ from gridsim.io.text import read_text
 
 MAX_ROWS = 5_000_000
 _TITLE_ROWS = 50
+_REMARKS = ("note", "notes", "remark", "remarks", "comment", "comments", "description")
+_END = "\ue000"  # a last line of our own, which an unclosed quote would swallow
 
 
 @attrs.frozen(kw_only=True)
@@ -71,7 +73,7 @@ def read_table(path: Path, options: TableOptions, role: str, keys: Collection[st
         raise InputError(f"{source}: has over {MAX_ROWS:,} rows; split it")
     start = _header(rows[:_TITLE_ROWS], keys)[1]
     (header_row, header), body = rows[start], rows[start + 1 :]
-    known = {squash(key): key for key in keys}
+    known = {squash(key): key for key in keys} | dict.fromkeys(_REMARKS, "note")
     names = {n: known.get(squash(h), str(h)) for n, h in enumerate(header) if h is not None}
     if header[0] is None and not keys and any(row[0] is not None for _, row in body):
         names = {0: "time"} | names  # pandas leaves the header of its index empty
@@ -81,7 +83,9 @@ def read_table(path: Path, options: TableOptions, role: str, keys: Collection[st
         header_row=header_row,
         row_numbers=[number for number, _ in body],
         columns={
-            name: [row[n] if n < len(row) else None for _, row in body] for n, name in names.items()
+            name: [row[n] if n < len(row) else None for _, row in body]
+            for n, name in names.items()
+            if name != "note" or name in keys
         },
         delimiter=delimiter,
     )
@@ -91,12 +95,15 @@ _Rows = list[tuple[int, list[Any]]]
 
 
 def _split(text: str, delimiter: str, strict: bool = False) -> Iterable[tuple[int, list[str]]]:
-    lines = io.StringIO(text, newline=None)
+    lines = io.StringIO(f"{text}\n{_END}", newline=None)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     first = 1
     try:
         for row in reader:
-            if strict and any("\n" in c and c.count(delimiter) >= 2 * len(row) for c in row):
+            if row == [_END]:
+                return
+            swallowed = ("\n" in cell and cell.count(delimiter) > 9 for cell in row)
+            if any(swallowed) or (row and _END in row[-1]):
                 raise csv.Error("a quote is not closed")
             yield first, row
             first = reader.line_num + 1
@@ -136,10 +143,11 @@ def _header(rows: _Rows, keys: Collection[str]) -> tuple[tuple[int, int], int]:
 
 
 def _starts_data(row: list[Any]) -> bool:
-    first = str(row[0])
-    return bool(re.fullmatch(r"[-+]?\d[\d\s.,:;/|+\-eTZ]*", first)) or bool(
-        len(row) > 1 and re.search(r"\d:\d\d", first) and re.match(r"[-+]?\d", str(row[-1]))
-    )
+    def is_numeric(cell: Any) -> bool:
+        return bool(re.fullmatch(r"[-+]?\d[\d\s.,:;/|+\-eTZ]*", str(cell)))
+
+    is_timed = re.search(r"\d:\d\d", str(row[0])) and any(map(is_numeric, row[1:]))
+    return is_numeric(row[0]) or bool(is_timed)
 
 
 def _shape_faults(

@@ -50,7 +50,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
             text = data.decode("cp1252")
             warn(
                 f"{path.name} is not UTF-8, so it was read as Windows-1252. If names look wrong, "
-                'set encoding under [tables], such as "cp1250"'
+                "set encoding under [tables] or pass --encoding, such as cp1250"
             )
     except (UnicodeDecodeError, LookupError) as error:
         raise InputError(

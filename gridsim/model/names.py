@@ -14,7 +14,7 @@ def as_name(value: Any) -> str:
     """``1``, ``1.0``, ``"1"`` and ``"1.0"`` are one name, since spreadsheets mix them up."""
     if isinstance(value, bool) or not isinstance(value, str | numbers.Real) or value != value:
         return value  # the field's check reports it
-    text = unicodedata.normalize("NFC", str(value).strip())
+    text = unicodedata.normalize("NFC", " ".join(str(value).split()))
     whole = re.fullmatch(r"(\d+)\.0+", text)
     return whole[1] if whole else text
 

@@ -9,6 +9,7 @@ import attrs
 
 from gridsim.core.checks import Checked, Count, NonNegative, Positive
 from gridsim.core.errors import Fault, fault, unknown
+from gridsim.core.frozen import as_tuple
 from gridsim.model import graph
 from gridsim.model.failure import short_repr
 from gridsim.model.feeder import Feeder
@@ -104,9 +105,9 @@ class Network(Checked):
 
     voltage_kv: Positive | None = None
     nodes: tuple[Node, ...] = attrs.field(default=(), converter=_as_nodes)
-    feeders: tuple[Feeder, ...] = attrs.field(default=(), converter=tuple)
-    loads: tuple[Load, ...] = attrs.field(default=(), converter=tuple)
-    sources: tuple[Source, ...] = attrs.field(default=(), converter=tuple)
+    feeders: tuple[Feeder, ...] = attrs.field(default=(), converter=as_tuple)
+    loads: tuple[Load, ...] = attrs.field(default=(), converter=as_tuple)
+    sources: tuple[Source, ...] = attrs.field(default=(), converter=as_tuple)
     islanding: bool = True
     frequency_hz: Positive = 50.0
 

@@ -28,6 +28,7 @@ class Site(Protocol):
     def rng(self) -> np.random.Generator: ...
     @property
     def hour(self) -> float: ...
+    def hours_until(self, hour: int) -> float: ...
     def set_state(self, state: str, *, scale: float = 1, power_kw: float | None = None) -> None: ...
     def outage(self, duration_h: float) -> Process: ...
 
@@ -87,7 +88,7 @@ class PowerSource(Repairable):
         return 1.0
 
     def snapshot_charge_cost_per_kwh(self) -> float | None:
-        """What a snapshot adds to the running cost for energy stored earlier; None if it has none."""
+        """What a snapshot pays for each kWh stored earlier; None if it gives no stored energy."""
         return None if self.store() is None else 0.0
 
     @property

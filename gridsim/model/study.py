@@ -11,7 +11,7 @@ from gridsim.core.arrays import Floats
 from gridsim.core.checks import Bounds, Checked, alternatives, field_types
 from gridsim.core.display import Rows, Summarised
 from gridsim.core.errors import Fault, InputError, listing, refuse, unknown
-from gridsim.core.frozen import FrozenDict
+from gridsim.core.frozen import FrozenDict, as_tuple
 from gridsim.model.economics import Economics
 from gridsim.model.feeder import Feeder
 from gridsim.model.names import Name, as_name
@@ -60,7 +60,7 @@ class Study(Checked, Summarised):
     weather: Weather = Weather()
     profiles: Mapping[str, tuple[float, ...]] = attrs.field(factory=dict, converter=_as_profiles)
     timeseries: TimeSeries | None = attrs.field(default=None, converter=_as_series)
-    assumptions: tuple[str, ...] = attrs.field(default=(), converter=tuple)
+    assumptions: tuple[str, ...] = attrs.field(default=(), converter=as_tuple)
 
     def with_network(self, **changes: Any) -> "Study":
         """A copy with these fields of the network changed."""
@@ -77,7 +77,7 @@ class Study(Checked, Summarised):
     def with_feeders(
         self, which: Callable[[Feeder], Any] | Iterable[str] | None = None, /, **changes: Any
     ) -> "Study":
-        """A copy with these fields changed on all feeders, or on those named or picked by a test."""
+        """A copy with these fields changed on all feeders, or those named or picked by a test."""
         feeders, names = self.network.feeders, self.network.feeder_names
         if which is None or callable(which):
             picked = {n for n, f in zip(names, feeders, strict=True) if not which or which(f)}

@@ -1,7 +1,8 @@
 """Measured data on one regular clock."""
 
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -14,6 +15,14 @@ from gridsim.model.names import as_name
 
 _HOUR = pd.Timedelta(hours=1)
 _MOST_PLACES = 10
+
+
+class Measured(NamedTuple):
+    """A table, and where it and its rows came from."""
+
+    frame: pd.DataFrame
+    source: str
+    rows: Sequence[int] = ()
 
 
 @attrs.frozen(kw_only=True, repr=False, eq=False)
@@ -33,21 +42,21 @@ class TimeSeries:
 
         Gaps, duplicates, missing values and tables that do not line up are errors.
         """
-        frames = [pd.DataFrame(table) for table in tables]
-        if not frames:
-            raise InputError("a time series needs at least one table")
-        names = [frame.attrs.get("source", f"table {n}") for n, frame in enumerate(frames, 1)]
-        refuse(
-            each.inside(name)
-            for name, frame in zip(names, frames, strict=True)
-            for each in _table_faults(frame)
+        return cls._joined(
+            [Measured(pd.DataFrame(t), f"table {n}") for n, t in enumerate(tables, 1)]
         )
-        times = frames[0].index
+
+    @classmethod
+    def _joined(cls, tables: list[Measured]) -> "TimeSeries":
+        if not tables:
+            raise InputError("a time series needs at least one table")
+        refuse(each.inside(table.source) for table in tables for each in _table_faults(table))
+        times, first = tables[0].frame.index, tables[0].source
         columns: dict[str, Floats] = {}
         faults = []
-        for name, frame in zip(names, frames, strict=True):
+        for frame, name, _ in tables:
             if problem := _misalignment(frame.index, times):
-                faults.append(Fault((name,), f"does not line up with {names[0]}: {problem}"))
+                faults.append(Fault((name,), f"does not line up with {first}: {problem}"))
             for column, values in frame.items():
                 if (key := as_name(str(column))) in columns:
                     faults.append(Fault((name, key), "this name is used twice; rename one column"))
@@ -98,12 +107,11 @@ def _misalignment(times: pd.DatetimeIndex, reference: pd.DatetimeIndex) -> str |
     return None
 
 
-def _table_faults(frame: pd.DataFrame) -> Iterator[Fault]:
-    times = frame.index
+def _table_faults(table: Measured) -> Iterator[Fault]:
+    frame, rows, times = table.frame, table.rows, table.frame.index
     if not isinstance(times, pd.DatetimeIndex) or len(times) < 2 or times.hasnans:
         yield Fault((), "needs a timestamp on every row (a DatetimeIndex), and at least two rows")
         return
-    rows = frame.attrs.get("rows")
 
     def place(position: int) -> str:
         return f"row {rows[position]} ({times[position]})" if rows else str(times[position])

@@ -8,6 +8,7 @@ import numpy as np
 from gridsim.core.arrays import Floats, Ints
 from gridsim.core.checks import Checked, NonNegative, Positive
 from gridsim.core.errors import Fault, fault, warn
+from gridsim.core.frozen import as_tuple
 from gridsim.model.failure import short_repr
 from gridsim.model.names import Name
 
@@ -38,7 +39,7 @@ class Weather(Checked):
     ambient_c: float | Name = 25.0
     irradiance_alpha: Positive | None = None
     irradiance_beta: Positive | None = None
-    night_h: tuple[int, int] = attrs.field(default=(22, 6), converter=tuple)  # type: ignore[assignment]
+    night_h: tuple[int, int] = attrs.field(default=(22, 6), converter=as_tuple)
     wind_scale_m_per_s: Positive | None = None
     wind_shape: Positive = 2.0
     irradiance_w_per_m2: NonNegative | Name | None = None

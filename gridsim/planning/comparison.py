@@ -49,7 +49,8 @@ class Comparison:
         optimum, hcde = self.optimum, self.table[self.table.method == "HCDE"]
         notes = [
             f"On these {optimum.snapshots:,} snapshots the best known plan costs "
-            f"{optimum.objective:,.2f} $/h, and none costs less than {optimum.lower_bound_per_h:,.2f}."
+            f"{optimum.objective:,.2f} $/h, and none costs less than "
+            f"{optimum.lower_bound_per_h:,.2f}."
         ]
         if len(hcde):
             wins = (hcde.ecg_p50_per_h < hcde.de_ecg_per_h).sum()

@@ -92,7 +92,8 @@ class CuttingPlanes:
             moves = sorted(
                 itertools.product(adds, removals), key=lambda m: adds[m[0]] + removals[m[1]]
             )
-            spent, trials = set(), 0
+            spent: set[int | None] = set()
+            trials = 0
             for to, source in moves:
                 plan = _moved(self.best[1], to, source)
                 if to != source and not spent & {to, source} and space.holds(plan):

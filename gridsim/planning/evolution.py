@@ -23,7 +23,13 @@ from gridsim.planning.watch import Callback, Progress, Watch
 
 Objective = Callable[[Plan], SupportsFloat]
 
-_HISTORY = ["best_objective", "evaluations", "cophenetic_correlation", "clustered", "active_population"]
+_HISTORY = [
+    "best_objective",
+    "evaluations",
+    "cophenetic_correlation",
+    "clustered",
+    "active_population",
+]
 _WORK_BETWEEN_CHECKS = 5_000_000  # slots times snapshots: some tens of milliseconds
 
 

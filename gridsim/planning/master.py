@@ -30,7 +30,7 @@ class Master:
         self.scale = np.maximum(space.most_units, 1)
         usage = np.vstack([space.unit_cost, space.membership])
         limits = np.append(space.budget, space.technology_limit)
-        self.limit_scale = np.maximum((usage * self.scale).max(axis=1), 1e-12)
+        self.limit_scale = (usage * self.scale).max(axis=1, initial=1e-12)
         self.rows = np.hstack([usage / self.limit_scale[:, None], np.zeros((len(usage), pieces))])
         self.ceilings = limits / self.limit_scale
         self.idle = np.zeros(0, np.int64)

@@ -109,7 +109,7 @@ class Accounts:
         dispatch: Dispatch,
         sold: Bools | None = None,
     ) -> "Accounts":
-        """``sold`` marks the columns whose demand is a customer's; the default is all but export."""
+        """``sold`` marks the columns whose demand is a customer's: by default, all but export."""
         exports = layout.site_columns.start
         shed_kw, money = np.zeros(size_kw.shape), np.zeros((3, len(size_kw)))
         sold = np.arange(size_kw.shape[1]) >= exports if sold is None else sold

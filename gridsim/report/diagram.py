@@ -32,7 +32,7 @@ def network(
     limit, and each load's hours a year without supply from ``reliability``.
     """
     layout, ax = Layout(study, Plan()), axes(ax, size=(8, 5))
-    from matplotlib.collections import LineCollection
+    from matplotlib.collections import LineCollection, PathCollection
 
     grid, is_small = layout.grid, layout.grid.nodes <= _MOST_LABELS
     places, is_map = _places(layout)
@@ -58,15 +58,18 @@ def network(
         )
         _colour_bar(ax, wires, "Mean loading, % of the limit")
 
+    def mark(nodes: Any, **style: Any) -> Any:
+        return ax.scatter(places[nodes, 0], places[nodes, 1], **style)
+
     dot = 22 if is_small else 7
-    ax.scatter(*places.T, s=dot / 3, color=GREY, zorder=2)
+    mark(slice(None), s=dot / 3, color=GREY, zorder=2)
     if reliability is None:
-        ax.scatter(*places[layout.load_node].T, s=dot, color="black", zorder=3, label="load")
+        mark(layout.load_node, s=dot, color="black", zorder=3, label="load")
     else:
         hours = reliability.loads.unavailability_h_per_year.to_numpy()
         order = np.argsort(hours)
-        marks = ax.scatter(
-            *places[layout.load_node[order]].T,
+        marks = mark(
+            layout.load_node[order],
             c=hours[order],
             s=5 * dot,
             cmap="cividis_r",
@@ -76,9 +79,9 @@ def network(
             zorder=3,
         )
         _colour_bar(ax, marks, "Without supply, h a year")
-    supplies = places[layout.site_node[layout.is_supply]]
-    ax.scatter(
-        *supplies.T,
+    supplies = layout.site_node[layout.is_supply]
+    mark(
+        supplies,
         s=110,
         marker="s",
         fc="white",
@@ -107,7 +110,7 @@ def network(
     ax.set_axis_off()
     legend(ax, labelspacing=1.0)
     for handle in ax.get_legend().legend_handles:  # type: ignore[union-attr]
-        if hasattr(handle, "set_sizes"):
+        if isinstance(handle, PathCollection):
             handle.set_sizes([45])
     return ax
 
@@ -135,17 +138,19 @@ def _draw_plan(ax: Axes, layout: Layout, plan: Plan, places: Floats, is_small: b
             * np.array([number - (len(names) - 1) / 2, 0.85])
             * (0.95 if is_small else 0.6)
         )
-        total = f", {kw.sum():,.0f} kW" if np.isfinite(kw.sum()) else ""
+        total = f" ({kw.sum():,.0f} kW)" if np.isfinite(kw.sum()) else ""
+        x, y = places[[layout.node_index[node] for node, _ in slots]].T
         ax.scatter(
-            *places[[layout.node_index[node] for node, _ in slots]].T,
+            x,
+            y,
             s=np.clip(np.nan_to_num(kw / largest, nan=0.4), 0.06, 1) * full_area,
             marker=_MARKERS[list(colour).index(name) % len(_MARKERS)],
             color=colour[name],
             ec=LIGHT_GREY if is_small else "white",
             lw=0.4,
-            transform=offset_copy(ax.transData, ax.figure, *shift_pt, units="points"),  # type: ignore[arg-type, call-overload]
+            transform=offset_copy(ax.transData, ax.figure, shift_pt[0], shift_pt[1], "points"),  # type: ignore[arg-type]
             zorder=5,
-            label=f"{literal(name)}: {plan.total(name):,} units{total}",
+            label=f"{literal(name)}: {plan.total(name):,}{total}",
         )
 
 
@@ -172,7 +177,7 @@ def _places(layout: Layout) -> tuple[Floats, bool]:
 
 
 def _tree_places(links: graph.Adjacency, roots: tuple[int, ...]) -> Floats:
-    """Depth runs to the right. The longest way on stays level, and each branch gets the first free row."""
+    """Depth runs right. The longest way on stays level, and each branch takes a free row."""
     depth: dict[int, int] = {}
     tops = []
     for root in (*roots, *range(len(links))):

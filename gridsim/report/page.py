@@ -94,7 +94,7 @@ def render(
         '<meta http-equiv="Content-Security-Policy" '
         "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">",
         f"<title>{title}: {name}</title><style>{_STYLE}</style></head><body>",
-        f'<h1>{title}</h1><p class="quiet">{name}</p>',
+        f"<h1>{title}</h1>{_quiet(study.name)}",
         *body,
         "<h2>The study and its assumptions</h2>",
         _facts(description._summary()),
@@ -106,15 +106,19 @@ def render(
                 *list(study.technologies.items())[:20],
             ]
         ),
-        f'<p class="quiet">Made by gridsim {gridsim.__version__}{seed}.</p></body></html>',
+        _quiet(f"Made by gridsim {gridsim.__version__}{seed}.") + "</body></html>",
     ]
     return "\n".join(parts)
 
 
 def _search(study: Study, result: SearchResult) -> Iterator[str]:
     plan, fresh = result.plan, result.validation
-    built = ", ".join(f"{plan.total(t):,} units of {t}" for t in study.candidates if plan.total(t))
-    answer = f"Build {built}, for ${result.investment:,.0f}." if plan else "Build nothing."
+    built = ", ".join(f"{plan.total(t):,} of {t}" for t in study.candidates if plan.total(t))
+    answer = (
+        f"Build these units: {built}. They cost ${result.investment:,.0f}."
+        if plan
+        else "Build nothing."
+    )
     if fresh and plan:
         answer += (
             f" The expected global cost goes from {fresh.baseline_ecg_per_h} to {fresh.ecg_per_h} "
@@ -124,9 +128,12 @@ def _search(study: Study, result: SearchResult) -> Iterator[str]:
         answer += f" The expected global cost is {(fresh or result).ecg_per_h} $/h."
     yield from (_answer(answer), _facts(result._summary()), _bullets(result.notes))
     evaluator = Evaluator(study, snapshots=result.snapshots, seed=result.seed)
-    evaluator = evaluator._fresh(plan, fresh and min(fresh.snapshots, 20_000))
+    evaluator = evaluator._fresh(plan, min(fresh.snapshots, 20_000) if fresh else None)
     evaluation = evaluator.evaluate(plan)
-    yield f'<h2>Pictures</h2><p class="quiet">Costs and loadings from here on are from {evaluator.snapshots:,} fresh snapshots.</p>'
+    yield "<h2>Pictures</h2>"
+    yield _quiet(
+        f"From here on, costs and loadings are from {evaluator.snapshots:,} fresh snapshots."
+    )
     yield _figure("Where to build", plot.network, study, plan, loading=evaluation, height=5.2)
     if plan:
         yield _figure("How much to build", plot.capacity, study, plan)
@@ -172,13 +179,18 @@ def _reliability(study: Study, result: Reliability, baseline: Reliability | None
 
 def _comparison(result: Comparison) -> Iterator[str]:
     yield from (_answer(" ".join(result.notes[::-1])), _table("", result._readable()))
-    yield f'<p class="quiet">{len(result.runs) // len(result.table)} runs of each setting.</p><h2>Pictures</h2>'
+    yield _quiet(f"{len(result.runs) // len(result.table)} runs of each setting.")
+    yield "<h2>Pictures</h2>"
     for view, (caption, _) in VIEWS.items():
         yield _figure(caption, plot.experiment, result, view)
 
 
 def _answer(text: str) -> str:
     return f'<p class="answer">{html.escape(text)}</p>'
+
+
+def _quiet(text: str) -> str:
+    return f'<p class="quiet">{html.escape(text)}</p>'
 
 
 def _facts(rows: Any) -> str:

@@ -30,8 +30,8 @@ def outage(
 ) -> Axes:
     """Dispatch in kW, shedding and stored kWh through part of a simulated year.
 
-    The default is the time around the hour of most shedding, in the year with the most energy
-    not supplied. ``start_h`` counts from the start of the year.
+    Charging and export are below zero. The default is the time around the worst outage of the
+    year with the most energy not supplied. ``start_h`` counts from the start of the year.
     """
     if year is None:
         year = 0 if result.annual is None else int(result.annual.ens_kwh.idxmax())
@@ -69,6 +69,11 @@ def outage(
         )
         ax.stairs(below + taken, edges_h, baseline=below, fill=True, color=colour)
         above, below = above + given, below + taken
+    if table.export_kw.any():
+        ax.stairs(
+            below - table.export_kw, edges_h, baseline=below, fill=True, color=GREY, label="export"
+        )
+        below = below - table.export_kw.to_numpy()
     ax.stairs(
         above + table.shed_kw,
         edges_h,

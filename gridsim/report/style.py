@@ -37,7 +37,7 @@ def axes(
 
 
 def literal(name: object) -> str:
-    """A user's name as matplotlib must get it: $ would start a formula, and _ hide a legend entry."""
+    """A user's name for matplotlib, in which $ would start a formula and _ hide a label."""
     text = str(name).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 
@@ -49,7 +49,7 @@ def colours(names: Iterable[str]) -> dict[str, str]:
 def legend(ax: Axes, *others: Axes, **options: Any) -> None:
     """Beside the axes, where it hides nothing."""
     handles = [h for each in (ax, *others) for h in each.get_legend_handles_labels()[0]]
-    place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
     if handles:
         ax.legend(handles=handles, frameon=False, fontsize="small", **place | options)
 

@@ -89,7 +89,7 @@ def _notes(roster: Roster, saifi: float) -> Iterator[str]:
     if roster.failing and not saifi:
         yield f"No single failure interrupts a customer, but two together might; {_REMEDY}."
     elif out_share > 0.05:
-        yield f"On average {out_share:.2f} parts are out at once, so overlaps may matter; {_REMEDY}."
+        yield f"On average {out_share:.2f} parts are out, so overlaps may matter; {_REMEDY}."
 
 
 def _mean_loads_kw(layout: Layout) -> Floats:
@@ -167,7 +167,7 @@ class _FailureModes:
                 "with everything working" if part is None else f"with {self.roster.names[part]} out"
             )
             raise InputError(
-                f"the analytic method cannot represent this study: {state}, who is supplied depends "
-                f"on the hour, through {listing(self.varying or ['prices'])}; {_REMEDY}"
+                f"the analytic method cannot represent this study: {state}, who is supplied "
+                f"depends on the hour, through {listing(self.varying or ['prices'])}; {_REMEDY}"
             )
         return worst

@@ -126,7 +126,7 @@ class _Pool:
         self.loads += totals.loads
         self.parts += totals.parts
         self.load_products += totals.load_products
-        self.outage_years += np.count_nonzero(totals.annual[:, 3])
+        self.outage_years += int(np.count_nonzero(totals.annual[:, 3]))
 
     def is_within(self, relative_error: float) -> bool:
         precise = (self.system.stderr <= relative_error * self.system.mean).all()

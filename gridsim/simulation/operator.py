@@ -54,16 +54,20 @@ class Operator:
         self.vector = layout.space.vector(plan)
         self.units = layout.column_units(self.vector[None])[0]
         self.stores = Stores(layout, self.units[layout.site_columns])
-        kept = max(64, _KEPT_NODES // layout.grid.nodes)
+        # Room for every single failure and the common overlaps, so that memory levels off.
+        self.kept_states = 512 + 4 * (len(layout.grid.ends) + len(layout.sites))
+        kept = min(self.kept_states, max(64, _KEPT_NODES // layout.grid.nodes))
         self.switching = functools.lru_cache(kept)(self.protection.respond)
-        self._engine = functools.lru_cache(kept // 16)(self._engine_with)
+        self._engine = functools.lru_cache(
+            min(kept, max(8, _KEPT_NODES // 10 // layout.grid.nodes))
+        )(self._engine_with)
         self.sold = np.arange(len(self.units)) >= layout.site_columns.start
         self.sold[self.stores.own[self.stores.is_managed]] = False
         # Among loads of equal worth the farthest goes first. Otherwise the choice would flit
         # between them from hour to hour, and each change would count as an interruption.
         names, hops = layout.study.network.load_names, self.protection.hops
         order = sorted(
-            range(len(names)), key=lambda n: (hops.get(layout.load_node[n], 0), names[n])
+            range(len(names)), key=lambda n: (hops.get(int(layout.load_node[n]), 0), names[n])
         )
         self._shedding_order = NUDGE_PER_KWH * np.argsort(order) / max(len(names), 1)
 

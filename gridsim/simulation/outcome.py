@@ -1,5 +1,7 @@
 """What dispatched steps mean for customers."""
 
+from collections import OrderedDict
+
 import attrs
 import numpy as np
 
@@ -89,7 +91,9 @@ class KnownOutcomes:
 
     def __init__(self, operator: Operator, inputs: Inputs, period: int) -> None:
         self.operator, self.inputs, self.period = operator, inputs, period
-        self._known: dict[object, Floats] = {}
+        self._known: OrderedDict[object, Floats] = OrderedDict()
+        width = LOADS + 2 * inputs.load_kw.shape[1] + 3 * inputs.site_kw.shape[1]
+        self._most = min(period * operator.kept_states, _KEPT_VALUES // width)
 
     def of(self, steps: Steps) -> Floats:
         steps = attrs.evolve(steps, tick=steps.tick % self.period)
@@ -106,8 +110,10 @@ class KnownOutcomes:
                     steps.take(slice(row, row + 1)), self.inputs, np.zeros(0)
                 )
                 outcome = outcome_of(self.operator, operation)[1][0]
-                if len(self._known) * (len(outcome) + 100) > _KEPT_VALUES:
-                    self._known.clear()
                 self._known[key] = outcome
+                if len(self._known) > self._most:
+                    self._known.popitem(last=False)
+            else:
+                self._known.move_to_end(key)
             outcomes.append(outcome)
         return np.array(outcomes)

@@ -59,6 +59,10 @@ class Part:
         """The local time of day, from 0 up to 24."""
         return self._world.hour
 
+    def hours_until(self, hour: int) -> float:
+        """Hours until local time next reaches this whole hour."""
+        return self._world.hours_until(hour)
+
     @property
     def working(self) -> bool:
         """Whether it is in working order."""

@@ -19,9 +19,9 @@ from gridsim.simulation.simulator import Simulation
 
 NO_FAILURE = "(no failure)"
 LABELS = {
-    "saifi": ("SAIFI", "interruptions a customer-year"),
-    "saidi_h": ("SAIDI", "h a customer-year"),
-    "caidi_h": ("CAIDI", "h an interruption"),
+    "saifi": ("SAIFI", "a year"),
+    "saidi_h": ("SAIDI", "h a year"),
+    "caidi_h": ("CAIDI", "h"),
     "asai": ("ASAI", ""),
     "ens_kwh_per_year": ("Energy not supplied", "kWh a year"),
     "loss_of_load_h_per_year": ("Loss of load", "h a year"),

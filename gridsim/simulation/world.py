@@ -1,5 +1,6 @@
 """The simpy environment of one stretch of years, as a user's process sees it."""
 
+import bisect
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -42,6 +43,17 @@ class Roster:
         self.steps_per_h = round(1 / series.step_h) if series else 1
         minutes = series.times.minute + series.times.second / 60 if series else 0
         self.cycle_time_h: list[float] = np.asarray(layout.cycle_hour + minutes / 60).tolist()
+        self._cycle_hour = layout.cycle_hour
+        self._strikes_h: dict[int, list[float]] = {}
+
+    def strikes_h(self, hour: int) -> list[float]:
+        """When local time reaches this hour, through two cycles. Clock changes can skip it."""
+        if hour not in self._strikes_h:
+            since = np.tile((self._cycle_hour - hour) % 24, 2)
+            self._strikes_h[hour] = (
+                np.flatnonzero(since < np.roll(since, 1)) / self.steps_per_h
+            ).tolist()
+        return self._strikes_h[hour]
 
 
 class _Parts(dict[str, Part]):
@@ -65,7 +77,7 @@ class World:
     def __init__(self, roster: Roster, seed: int, first_year: int, crews: int | None) -> None:
         self.env = simpy.Environment(initial_time=first_year * YEAR_H)
         self.crews = None if crews is None else simpy.Resource(self.env, crews)
-        self._roster, self._key = roster, (seed, "timeline", first_year)
+        self._roster, self._key = roster, (seed, "stretch", first_year)
         self._events: list[Event] = []
         self._parts = parts = [
             Part(self, index, name, component, index < roster.feeders)
@@ -83,6 +95,15 @@ class World:
         cycle, steps_per_h = self._roster.cycle_time_h, self._roster.steps_per_h
         step = math.floor(self.env.now * steps_per_h + 1e-6)
         return round(cycle[step % len(cycle)] + self.env.now - step / steps_per_h, 6) % 24
+
+    def hours_until(self, hour: int) -> float:
+        """Hours until local time next reaches this whole hour, across any change of the clocks."""
+        roster = self._roster
+        strikes_h, now_h = (
+            roster.strikes_h(hour),
+            self.env.now % (len(roster.cycle_time_h) / roster.steps_per_h),
+        )
+        return strikes_h[bisect.bisect(strikes_h, now_h + 1e-6)] - now_h if strikes_h else 24.0
 
     def rng(self, name: str) -> np.random.Generator:
         """The random stream of this name. Draw only from these, so that a seed repeats a run."""

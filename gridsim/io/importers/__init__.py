@@ -3,17 +3,24 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from gridsim.core.errors import InputError
 from gridsim.io.importers.from_opendss import read_opendss
 from gridsim.io.importers.from_pandapower import read_pandapower, read_pandapower_json
 from gridsim.io.importers.from_tables import read_tables
+from gridsim.io.tables import TableOptions
 from gridsim.io.text import check_readable
 from gridsim.model.study import Study
 
 
-def import_network(source: Any, *, voltage_kv: float | None = None) -> Study:
+def import_network(
+    source: Any,
+    *,
+    voltage_kv: float | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+) -> Study:
     """A study that is ready to plan and simulate, from a network in another form.
 
     ``study.assumptions`` lists everything that was skipped, approximated or assumed.
@@ -22,9 +29,11 @@ def import_network(source: Any, *, voltage_kv: float | None = None) -> Study:
     ----------
     source
         A pandapower net, or the path of a pandapower ``.json``, an OpenDSS ``.dss``, a workbook
-        with the sheets ``feeders`` and ``loads``, or a feeders ``.csv`` with ``loads.csv`` beside it.
+        with the sheets ``feeders`` and ``loads``, or a feeders ``.csv`` beside a ``loads.csv``.
     voltage_kv
         The line voltage of a workbook or CSV network. The other forms carry their own.
+    decimal, encoding
+        These settle a workbook or CSV file that is ambiguous.
     """
     if isinstance(source, Mapping) and "bus" in source:
         return read_pandapower(source, source.get("name") or "pandapower network")
@@ -37,5 +46,5 @@ def import_network(source: Any, *, voltage_kv: float | None = None) -> Study:
         case ".dss":
             return read_opendss(path)
         case ".xlsx" | ".xlsm" | ".csv":
-            return read_tables(path, voltage_kv)
+            return read_tables(path, voltage_kv, TableOptions(decimal=decimal, encoding=encoding))
     raise InputError(f"{path}: cannot tell its format; give a .json, .dss, .xlsx or .csv file")

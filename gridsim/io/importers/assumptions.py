@@ -104,7 +104,7 @@ def _protection(draft: "Draft", row: "Row", busbars: set[str]) -> list[str]:
 
 
 def _candidates(draft: "Draft", load_kw: float) -> dict[str, Candidate]:
-    """Solar up to the whole load and batteries up to a fifth of it, in round units, at the loads."""
+    """Solar up to the whole load and batteries up to a fifth, in round units, at the loads."""
     if not 0 < load_kw < math.inf:
         return {}
     unit_kw = 10.0 ** max(math.floor(math.log10(load_kw / 300)), 0)

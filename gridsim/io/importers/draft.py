@@ -115,7 +115,7 @@ class Draft:
                 row["voltage_kv"] = None
         for row in self.feeders:
             del row["kind"]
-        tables = {
+        tables: dict[str, Any] = {
             "nodes": built(Node, (tidy({"name": n} | row) for n, row in self.nodes.items())),
             "feeders": built(Feeder, map(tidy, self.feeders)),
             "loads": built(

@@ -141,7 +141,8 @@ class Branches:
                 return self._star(element, first, windings, rated_kv, legs, kva)
             impedance_pu = legs[0] + (legs[1] + legs[2]) / 4  # a centre tap, loaded evenly
         ratio = rated_kv[1] / rated_kv[0]
-        return [first | {"transformer": _Transformer(*windings[:2], impedance_pu, kva[0], ratio)}]  # type: ignore[call-arg]
+        unit = _Transformer(windings[0], windings[1], impedance_pu, kva[0], ratio)
+        return [first | {"transformer": unit}]
 
     def _star(
         self,

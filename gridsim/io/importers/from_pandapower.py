@@ -20,6 +20,7 @@ from gridsim.model.technologies.storage import Storage
 from gridsim.model.technologies.supply import Generator
 
 _SIDES = ("hv", "mv", "lv")
+_POWER_COLUMNS = {"ward": ("s", "z"), "xward": ("s", "z"), "asymmetric": ("_a", "_b", "_c")}
 
 
 def read_pandapower_json(path: Path) -> Study:
@@ -268,7 +269,7 @@ class _Importer:
                 else:
                     draft.add_source(label, node, Generator, rated_kw=power_kva.real)
                     draft.approximated(
-                        "generators, as giving p_mw times scaling in every hour, at unity power factor",
+                        "generators, as a constant p_mw times scaling at unity power factor",
                         label,
                     )
         for label, _, row in self.elements("storage", "bus"):
@@ -293,8 +294,7 @@ def _power_kva(table: str, row: _Element) -> complex:
         )
         power_mva = complex(power_mw, power_mw * math.tan(math.acos(row["cos_phi"])))
     else:
-        parts = {"ward": ("s", "z"), "xward": ("s", "z")}.get(table, ("",))
-        parts = ("_a", "_b", "_c") if table.startswith("asymmetric") else parts
+        parts = _POWER_COLUMNS.get(table.partition("_")[0], ("",))
         power_mva = sum(complex(row[f"p{p}_mw"], row.get(f"q{p}_mvar", 0.0)) for p in parts)
     scale = 1000 * row.get("scaling", 1.0)
     return complex(scale * power_mva.real, scale * power_mva.imag)

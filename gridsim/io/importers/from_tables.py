@@ -1,12 +1,13 @@
 """Importing a network that is only tables: sheets of a workbook, or CSV files side by side."""
 
 from pathlib import Path
+from typing import Any
 
 import attrs
 
 from gridsim.core.checks import field_types
 from gridsim.core.errors import Fault, InputError, refuse, unknown
-from gridsim.io.convert import Builder, unstructure
+from gridsim.io.convert import Builder, Where, unstructure
 from gridsim.io.importers.draft import Draft
 from gridsim.io.sheets import sheet_names
 from gridsim.io.study_file import TABLES
@@ -14,7 +15,7 @@ from gridsim.io.tables import TableOptions, read_table
 from gridsim.model.study import Study
 
 
-def read_tables(path: Path, voltage_kv: float | None) -> Study:
+def read_tables(path: Path, voltage_kv: float | None, options: TableOptions) -> Study:
     if path.suffix.lower() == ".csv":
         beside = {name: path.with_name(f"{name}.csv") for name in TABLES}
         files = {name: file for name, file in beside.items() if file.exists()} | {"feeders": path}
@@ -27,10 +28,14 @@ def read_tables(path: Path, voltage_kv: float | None) -> Study:
         raise InputError(
             f"{path}: needs the sheets 'feeders' and 'loads', or for CSV a loads.csv beside it"
         )
-    builder, rows, columns = Builder(), {}, {}
+    builder, columns = Builder(), {}
+    rows: dict[str, list[tuple[Where, Any]]] = {}
     for name, file in files.items():
-        table = read_table(file, TableOptions(sheet=name), name, field_types(TABLES[name]))
-        rows[name], columns[name] = list(builder.rows(TABLES[name], table, None)), table.columns
+        table = read_table(file, options, name, field_types(TABLES[name]))
+        rows[name], columns[name] = (
+            list(builder.rows(TABLES[name], table, options.decimal)),
+            table.columns,
+        )
     parts = {name: [part for _, part in each if part] for name, each in rows.items()}
     ends = [node for each in parts["feeders"] for node in (each.from_node, each.to_node)]
     nodes = dict.fromkeys([*(node.name for node in parts.get("nodes", [])), *ends])

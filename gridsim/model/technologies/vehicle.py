@@ -68,8 +68,7 @@ class ElectricVehicle(PowerSource):
         starts_h = [block.start_h for block in self.blocks]
         ends_h = [*starts_h[1:], starts_h[0]]
         while True:
-            hour = site.hour
-            index = bisect.bisect(starts_h, hour) - 1
+            index = bisect.bisect(starts_h, site.hour) - 1
             block, draw = self.blocks[index], site.rng.random()
             if draw < block.charging:
                 site.set_state("charging", power_kw=-self.rated_kw)
@@ -77,7 +76,7 @@ class ElectricVehicle(PowerSource):
                 site.set_state("disconnected", power_kw=0.0)
             else:
                 site.set_state("discharging", power_kw=self.rated_kw)
-            yield site.env.timeout((ends_h[index] - hour) % 24 or 24)
+            yield site.env.timeout(site.hours_until(ends_h[index]))
 
     def store(self) -> Store | None:
         """The battery, if it has a size."""

@@ -1,0 +1,60 @@
+import math
+
+import pytest
+
+import gridsim as gs
+from tests.helpers import assert_within, line, tiny
+
+pytest.importorskip("power_grid_model")
+
+WIRE = {"resistance_ohm": 5, "reactance_ohm": 0}
+
+
+def far_voltage_pu(drawn_kw):
+    """Of a resistive line at 10 kV: v (1 - v) = P R / V²."""
+    return (1 + math.sqrt(1 - 4 * drawn_kw * 5 / 1e5)) / 2
+
+
+def test_voltage_drop_losses_and_overload_match_the_closed_form():
+    check = gs.ac_check(tiny([line("s", "a", **WIRE, capacity_kw=1020)], {"a": 1000}), snapshots=3)
+    voltage_pu = far_voltage_pu(1000)
+    assert check.min_voltage_pu == pytest.approx(voltage_pu, abs=1e-6)
+    assert check.losses_kw.mean == pytest.approx(1000 / voltage_pu - 1000, rel=1e-5)
+    assert check.feeders.max_loading["s-a"] == pytest.approx(1000 / voltage_pu / 1020, rel=1e-5)
+    assert (check.violation_probability.mean, check.overload_probability.mean) == (1, 1)
+    assert check.nodes.index[0] == "a"
+
+
+def test_a_plan_raises_the_voltage():
+    supply = gs.MainSupply(cost_per_kwh=0.2, export_limit_kw=5000, export_price_per_kwh=0.1)
+    study = tiny([line("s", "a", **WIRE)], {"a": 100}, supply=supply)
+    study = study.with_technology("chp", gs.Generator(rated_kw=1000)).with_candidate("chp")
+    check = gs.ac_check(study, {("a", "chp"): 2}, snapshots=3)
+    assert check.max_voltage_pu == pytest.approx(far_voltage_pu(-1900), abs=1e-6)
+
+
+def test_islands_and_divergence_are_counted():
+    half = {"failure_rate_per_h": 1, "repair_time_h": 1}
+    island = tiny([line("s", "a", **WIRE, **half)], {"a": 10}, [("a", gs.Generator(rated_kw=5))])
+    check = gs.ac_check(island, snapshots=400)
+    assert_within(gs.Estimate(check.unchecked_islands, 10), 200)
+    assert "island" in check.notes[0]
+
+    check = gs.ac_check(tiny([line("s", "a", **WIRE, **half)], {"a": 9000}), snapshots=400)
+    assert_within(gs.Estimate(check.diverged, 10), 200)
+    assert check.violation_probability.mean == check.diverged / 400
+    with pytest.raises(gs.SolverError, match="diverged"):
+        gs.ac_check(tiny([line("s", "a", **WIRE)], {"a": 9000}), snapshots=2)
+
+
+def test_one_node_and_a_switch():
+    assert gs.ac_check(tiny([], {"s": 10}), snapshots=2).min_voltage_pu == pytest.approx(1)
+    switch = line("s", "a", resistance_ohm=0, reactance_ohm=0)
+    assert gs.ac_check(tiny([switch], {"a": 10}), snapshots=2).losses_kw.mean == pytest.approx(
+        0, abs=1e-5
+    )
+
+
+def test_missing_resistances_are_named(ieee13):
+    with pytest.raises(gs.InputError, match=r"resistance_ohm.*1-2, 2-3"):
+        gs.ac_check(ieee13)

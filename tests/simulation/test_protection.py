@@ -1,0 +1,127 @@
+"""Scripted faults on small networks, whose outcomes can be worked out by hand."""
+
+import pytest
+
+import gridsim as gs
+from tests.helpers import line, tiny
+
+SECTION = {"protection": "none", "disconnector": "from", "switching_time_h": 1}
+HEAD = SECTION | {"protection": "breaker"}
+TIE = {"normally_open": True, "protection": "none"}
+
+
+def hours_dark(study, *faults, **options):
+    outages = [
+        gs.Outage(part=part, start_h=start, duration_h=hours) for part, start, hours in faults
+    ]
+    result = gs.simulate(study, years=1, processes=outages, **options)
+    return result.loads.unavailability_h_per_year.round(6).to_dict(), result
+
+
+def feeder(*extra, middle=SECTION, **options):
+    sections = [line("s", "a", **HEAD), line("a", "b", **middle), line("b", "c", **SECTION)]
+    return tiny([*sections, *extra], dict.fromkeys("abc", 100), **options)
+
+
+def test_upstream_is_restored_by_switching_and_downstream_waits():
+    assert hours_dark(feeder(), ("a-b", 10, 5))[0] == {"a": 1, "b": 5, "c": 5}
+
+
+def test_a_tie_restores_what_lies_outside_the_zone():
+    assert hours_dark(feeder(line("s", "c", **TIE)), ("a-b", 10, 5))[0] == {"a": 1, "b": 5, "c": 1}
+    both_ends = feeder(line("s", "c", **TIE), middle=SECTION | {"disconnector": "both"})
+    assert hours_dark(both_ends, ("a-b", 10, 5))[0] == {"a": 1, "b": 1, "c": 1}
+
+
+def test_a_weak_tie_restores_part_of_the_load():
+    dark, result = hours_dark(feeder(line("s", "c", capacity_kw=40, **TIE)), ("a-b", 10, 5))
+    assert dark["c"] == pytest.approx(1 + 4 * 0.6)
+    assert result.loads.rate_per_year["c"] == 1
+    assert result.dispatch(0)["s-c_flow_kw"][12] == pytest.approx(40)
+
+
+def test_of_two_ties_only_one_closes():
+    study = feeder(line("s", "c", capacity_kw=40, **TIE), line("a", "c", capacity_kw=70, **TIE))
+    assert hours_dark(study, ("a-b", 10, 5))[0]["c"] == pytest.approx(1 + 4 * 0.3)
+
+
+def test_ties_close_in_series_through_a_node_with_no_load():
+    study = feeder(line("s", "x", **TIE), line("x", "c", **TIE))
+    assert hours_dark(study, ("a-b", 10, 5))[0]["c"] == 1
+
+
+def test_a_fuse_keeps_a_fault_to_its_sub_feeder():
+    study = feeder(middle=SECTION | {"protection": "fuse"})
+    assert hours_dark(study, ("b-c", 10, 5))[0] == {"a": 0, "b": 1, "c": 5}
+
+
+def test_with_no_device_at_all_the_supply_itself_trips():
+    bare = SECTION | {"disconnector": "none"}
+    study = tiny([line("s", "a", **bare), line("s", "b", **HEAD)], dict.fromkeys("ab", 1))
+    assert hours_dark(study, ("s-a", 10, 5))[0] == {"a": 5, "b": 5}
+
+
+def test_a_second_supply_takes_over_through_a_tie():
+    supply = gs.MainSupply(switching_time_h=0.5)
+    study = feeder(line("other", "c", **TIE), sources=[("other", supply)], supply=supply)
+    assert hours_dark(study, ("grid@s", 10, 5))[0] == dict.fromkeys("abc", 0.5)
+
+
+def test_a_second_fault_trips_the_load_that_was_transferred():
+    study = feeder(line("s", "d", **HEAD), line("d", "c", **TIE))
+    dark, result = hours_dark(study, ("a-b", 10, 20), ("s-d", 15, 3))
+    assert dark == {"a": 1, "b": 20, "c": 4}
+    assert result.loads.rate_per_year.to_dict() == {"a": 1, "b": 1, "c": 2}
+
+
+def test_overlapping_outages_are_one_interruption():
+    dark, result = hours_dark(feeder(), ("a-b", 10, 5), ("b-c", 12, 6), ("b-c", 13, 1))
+    assert (dark["c"], result.loads.rate_per_year["c"]) == (8, 1)
+
+
+@pytest.mark.parametrize(("islanding", "hours"), [(True, 1), (False, 5)])
+def test_an_island_runs_once_the_fault_is_isolated(islanding, hours):
+    generators = [(node, gs.Generator(rated_kw=100)) for node in "bc"]
+    dark = hours_dark(feeder(sources=generators, islanding=islanding), ("a-b", 10, 5))[0]
+    assert dark == {"a": 1, "b": 5, "c": hours}
+
+
+def test_a_meshed_network_rides_through_one_fault():
+    ring = [line(*pair, reactance_ohm=1, capacity_kw=150) for pair in ("sa", "ab", "bs")]
+    result = hours_dark(tiny(ring, dict.fromkeys("ab", 100)), ("s-a", 10, 4))[1]
+    assert result.ens_kwh_per_year.mean == pytest.approx(4 * 50)
+
+
+def test_momentary_interruptions_can_be_left_out():
+    dark, result = hours_dark(
+        feeder(line("s", "c", capacity_kw=40, **TIE)), ("a-b", 10, 5), momentary_h=1
+    )
+    assert dark == {"a": 0, "b": 5, "c": 5 * 0.6}
+    assert result.loads.rate_per_year.tolist() == pytest.approx([0, 1, 0.6])
+    assert result.ens_kwh_per_year.mean == pytest.approx(100 * (1 + 5 + 3.4))
+
+
+@pytest.mark.parametrize(("start_h", "hours"), [(0, [5, 5]), (8758, [2, 5])])
+def test_an_outage_counts_in_the_year_it_starts(start_h, hours):
+    outage = gs.Outage(part="s-a", start_h=start_h, duration_h=5)
+    annual = gs.simulate(tiny([line("s", "a")], {"a": 0}), years=2, processes=[outage]).annual
+    assert (annual.saifi.tolist(), annual.saidi_h.tolist()) == ([1, 1], hours)
+
+
+@pytest.mark.parametrize("switching_h", [0, 2, 6, 9])
+@pytest.mark.parametrize("momentary_h", [0, 2])
+def test_both_methods_agree_for_any_switching_time(switching_h, momentary_h):
+    study = feeder(line("s", "c", capacity_kw=40, **TIE)).with_feeders(
+        ["s-a", "a-b", "b-c"],
+        failure_rate_per_year=1,
+        repair_time_h=6,
+        switching_time_h=switching_h,
+    )
+    momentary_h *= switching_h == 2  # random durations are compared by their means, so only then
+    exact = gs.analytic_reliability(study, momentary_h=momentary_h)
+    simulated = gs.simulate(study, years=1500, momentary_h=momentary_h)
+    for name in ("saifi", "saidi_h", "ens_kwh_per_year", "loss_of_load_h_per_year"):
+        estimate = getattr(simulated, name)
+        assert estimate.mean == pytest.approx(
+            getattr(exact, name).mean, abs=3 * estimate.stderr + 0.005 * estimate.mean
+        )
