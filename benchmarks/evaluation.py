@@ -53,7 +53,7 @@ def in_pypsa(block: Any, units: np.ndarray) -> float:
             p_max_pu=table(1.0 * market.feeder_up, names),
             marginal_cost=grid.cost_per_kwh,
         )
-    network.optimize(solver_name="highs", log_to_console=False)
+    network.optimize(solver_name="highs", log_to_console=False, progress=False)
     return network.objective / len(size_kw)
 
 

@@ -128,6 +128,7 @@ def field_types(cls: type) -> dict[str, Any]:
     }
 
 
+@functools.cache
 def alternatives(hint: Any) -> tuple[Any, ...]:
     """The members of a union, or the one type."""
     is_union = typing.get_origin(hint) in (typing.Union, types.UnionType)
@@ -150,8 +151,8 @@ def _check(hint: Any) -> _Check:
         def check_union(value: Any) -> str | None:
             if value is None and optional:
                 return None
-            problems = [check(value) for check in checks]
-            return problems[0] if all(problems) else None
+            problem = checks[0](value)
+            return problem if problem and all(check(value) for check in checks[1:]) else None
 
         return check_union
     bounds = Bounds()

@@ -3,11 +3,13 @@
 import contextlib
 import os
 import threading
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numba
 
+_CALLS_BETWEEN_TRIALS = 32
 _all_cores = threading.Lock()
 _local = threading.local()
 
@@ -35,18 +37,39 @@ def one_core() -> Iterator[None]:
         _local.one_core = before
 
 
-def on_free_cores(parallel: Callable[..., None], serial: Callable[..., None], *args: Any) -> None:
-    """Run a kernel's parallel form, unless that would crowd the cores or be unsafe.
+class Pacer:
+    """Runs a kernel on all cores, or on one while that is the quicker. The results are the same.
 
-    Some of numba's threading layers abort when two threads enter them, and others after a fork.
+    Threads wait for each other, so on a machine that is busy with other work they lose badly.
     """
-    if getattr(_local, "one_core", False) or not _all_cores.acquire(blocking=False):
-        serial(*args)
-        return
-    try:
-        parallel(numba.get_num_threads(), *args)
-    finally:
-        _all_cores.release()
+
+    def __init__(self) -> None:
+        self._seconds = {True: 0.0, False: 0.0}  # a moving mean for each unit of work
+        self._calls = 0
+
+    def run(
+        self, parallel: Callable[..., None], serial: Callable[..., None], work: int, *args: Any
+    ) -> None:
+        # Some of numba's threading layers abort when two threads enter them, others after a fork.
+        if getattr(_local, "one_core", False) or not _all_cores.acquire(blocking=False):
+            serial(*args)
+            return
+        try:
+            seconds, self._calls = self._seconds, self._calls + 1
+            is_parallel = not seconds[False] or seconds[True] <= seconds[False]
+            is_parallel ^= self._calls % _CALLS_BETWEEN_TRIALS == 0
+            start = time.perf_counter()
+            if is_parallel:
+                parallel(numba.get_num_threads(), *args)
+            else:
+                serial(*args)
+            each, mean = (time.perf_counter() - start) / work, seconds[is_parallel]
+            # One stall, or a compilation, must not decide for long.
+            seconds[is_parallel] = (
+                each if not mean or each < mean / 4 else 0.8 * mean + 0.2 * min(each, 4 * mean)
+            )
+        finally:
+            _all_cores.release()
 
 
 if hasattr(os, "register_at_fork"):

@@ -1,6 +1,9 @@
 """Random streams keyed by name, so that one part's draws never depend on another's."""
 
 import hashlib
+import itertools
+import struct
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,6 +11,8 @@ from numpy.random.bit_generator import ISeedSequence
 from scipy.special import ndtr, ndtri
 
 from gridsim.core.arrays import Floats
+
+_WORDS = struct.Struct("<8Q")
 
 
 class _HashedKey(ISeedSequence):
@@ -26,6 +31,14 @@ def stream(*key: str | int) -> np.random.Generator:
     """The generator that belongs to this key."""
     seed = _HashedKey("\x1f".join(map(str, key)))
     return np.random.Generator(np.random.PCG64(seed))  # type: ignore[arg-type]
+
+
+def uniforms(*key: str | int) -> Iterator[float]:
+    """Numbers in (0, 1) straight from a hash of this key: for a few, far quicker than a stream."""
+    text = "\x1f".join(map(str, key))
+    for block in itertools.count():
+        for word in _WORDS.unpack(hashlib.blake2b(f"{text}\x1f{block}".encode()).digest()):
+            yield ((word >> 12) + 0.5) * 2.0**-52
 
 
 def truncated_normal(

@@ -1,6 +1,7 @@
 """Numbers, truth values and names from the cells of a table."""
 
 import datetime
+import functools
 import re
 import typing
 from collections.abc import Iterable
@@ -43,6 +44,7 @@ def _tidy(text: str) -> str:
     return _GROUPING.sub("", text.replace("\u2212", "-")).removesuffix("%").strip()
 
 
+@functools.cache
 def base_type(hint: Any) -> Any:
     first = alternatives(hint)[0]
     return typing.get_args(first)[0] if typing.get_origin(first) is typing.Annotated else first
@@ -97,11 +99,12 @@ class Cells:
         text = as_text(cell, self.table)
         if typing.get_origin(kind) is Literal:
             return text.casefold()
-        if Name in alternatives(hint) and self.decimal != "." and text == cell:
+        if Name in alternatives(hint) and self.table.delimiter and self.decimal != "." and text == cell:
             return re.sub(r"^(\d+),0{1,2}$", r"\1", text)
         return text
 
 
+@functools.cache
 def is_numeric(hint: Any) -> bool:
     kind = base_type(hint)
     if typing.get_origin(kind) is Literal:

@@ -5,6 +5,7 @@ import functools
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gridsim.core.arrays import Floats
 
@@ -33,19 +34,17 @@ class Distribution:
             )
         self._quantile = quantile
 
-    def draw_h(self, rng: np.random.Generator, count: int) -> Floats:
-        return np.maximum(self._quantile(rng.random(count)), 0.0)
+    def quantiles_h(self, probabilities: ArrayLike) -> Floats:
+        return np.maximum(self._quantile(np.asarray(probabilities)), 0.0)
 
-    def draw_spell_h(self, rng: np.random.Generator) -> tuple[float, float]:
-        """The hours gone and left of the spell under way at a random instant."""
-        spells_h, cumulative_h = self._spells  # a long spell is likelier to be under way
-        spell_h = float(spells_h[np.searchsorted(cumulative_h, rng.random() * cumulative_h[-1])])
-        past_h = spell_h * rng.random()
-        return past_h, spell_h - past_h
+    def spell_h(self, probability: float) -> float:
+        """A quantile of the spell under way at a random instant, which is likelier to be long."""
+        spells_h, cumulative_h = self._spells
+        return float(spells_h[np.searchsorted(cumulative_h, probability * cumulative_h[-1])])
 
     @functools.cached_property
     def _spells(self) -> tuple[Floats, Floats]:
-        spells_h = np.maximum(self._quantile((np.arange(_QUANTILES) + 0.5) / _QUANTILES), 0.0)
+        spells_h = self.quantiles_h((np.arange(_QUANTILES) + 0.5) / _QUANTILES)
         return spells_h, np.cumsum(spells_h)
 
     @functools.cached_property

@@ -15,7 +15,7 @@ def as_name(value: Any) -> str:
     if isinstance(value, bool) or not isinstance(value, str | numbers.Real) or value != value:
         return value  # the field's check reports it
     text = unicodedata.normalize("NFC", " ".join(str(value).split()))
-    whole = re.fullmatch(r"(\d+)\.0+", text)
+    whole = "." in text and re.fullmatch(r"(\d+)\.0+", text)
     return whole[1] if whole else text
 
 

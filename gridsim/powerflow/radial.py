@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gridsim.core.arrays import Bools, Floats, Ints
-from gridsim.core.compiled import on_free_cores
+from gridsim.core.compiled import Pacer
 from gridsim.core.errors import SolverError
 from gridsim.model import graph
 from gridsim.model.layout import Grid
@@ -49,6 +49,7 @@ class RadialEngine:
 
     def __init__(self, grid: Grid, column_node: Ints) -> None:
         self.grid = grid
+        self._pacers = Pacer(), Pacer()  # for whole dispatches, and for costs alone
         links = {link[0]: link for link in _links(grid)}
         forest = graph.spanning_forest(
             graph.adjacency(grid.nodes, grid.ends.tolist(), links), grid.roots
@@ -116,13 +117,13 @@ class RadialEngine:
         return np.divide(weight, total, np.zeros_like(weight), where=total > 0)
 
     def costs(self, prepared: tuple[kernel.Book, list[Floats]], units: Floats) -> Floats:
-        return _solve(prepared[0], units, _NO_OUTPUT)
+        return self._solve(prepared[0], units, _NO_OUTPUT)
 
     def dispatch(self, prepared: tuple[kernel.Book, list[Floats]], units: Floats) -> Dispatch:
         book, shares = prepared
         power_kw = np.zeros_like(book.unit_kw)
         export_kw, price = np.zeros((2, *book.depth.shape))
-        cost = _solve(book, units[None], (power_kw, export_kw, price))
+        cost = self._solve(book, units[None], (power_kw, export_kw, price))
         flow_kw = export_kw[:, self._child] * self._direction
         for bundle, share in zip(self._bundles, shares, strict=True):
             flow_kw[:, bundle] *= share
@@ -133,14 +134,15 @@ class RadialEngine:
             nodal_price_per_kwh=price[:, self._rank],
         )
 
-
-def _solve(book: kernel.Book, units: Floats, out: Any) -> Floats:
-    cost = np.empty((len(units), len(book.unit_kw)))
-    arguments = book, np.ascontiguousarray(units), cost, out
-    if cost.size * units.shape[1] < _WORTH_THREADS:
-        kernel.solve(*arguments)
-    else:
-        on_free_cores(kernel.solve_in_parallel, kernel.solve, *arguments)
-    if not math.isfinite(np.add.reduce(cost, axis=None)):
-        raise SolverError("the radial dispatch overflowed; check the study for huge values")
-    return cost
+    def _solve(self, book: kernel.Book, units: Floats, out: Any) -> Floats:
+        cost = np.empty((len(units), len(book.unit_kw)))
+        arguments = book, np.ascontiguousarray(units), cost, out
+        if (work := cost.size * units.shape[1]) < _WORTH_THREADS:
+            kernel.solve(*arguments)
+        else:
+            self._pacers[out is _NO_OUTPUT].run(
+                kernel.solve_in_parallel, kernel.solve, work, *arguments
+            )
+        if not math.isfinite(np.add.reduce(cost, axis=None)):
+            raise SolverError("the radial dispatch overflowed; check the study for huge values")
+        return cost

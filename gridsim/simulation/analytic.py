@@ -146,20 +146,12 @@ class _FailureModes:
         )
 
     def shed_share(self, part: int | None, condition: int) -> Floats:
-        up = np.ones((2, len(self.layout.sites)), bool)
-        is_switched = part is not None
-        if part is not None and (site := part - self.roster.feeders) >= 0:
-            up[:, site], is_switched = False, self.layout.is_supply[site]
-        steps = Steps(
-            start_h=np.zeros(2),
-            duration_h=np.ones(2),
-            tick=np.arange(2),
-            state=np.zeros(2, np.int64),
-            failures=[frozenset([(part or 0, condition)] if is_switched else [])],
-            site_up=up,
-            site_scale=np.ones(up.shape),
-            site_power_kw=np.full(up.shape, np.nan),
-        )
+        site = -1 if part is None else part - self.roster.feeders
+        is_switched = part is not None and (site < 0 or self.layout.is_supply[site])
+        failures = frozenset([(part or 0, condition)] if is_switched else [])
+        steps = Steps.of_one_state(np.arange(2), failures, len(self.layout.sites))
+        if site >= 0:
+            steps.site_up[:, site] = False
         market = self.operator.market(steps, self.extremes)[0]
         worst, best = self.operator.shed_share(market, self.operator.clear(market, steps))
         if np.abs(worst - best).max() > 1e-6:

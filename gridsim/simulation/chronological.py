@@ -44,7 +44,7 @@ def simulate(
     crews: int | None = None,
     processes: Iterable[UserProcess] = (),
     momentary_h: float = 0.0,
-    stretch_years: int = 50,
+    stretch_years: int | None = None,
     workers: int = 1,
     executor: Executor | None = None,
     progress: Callable[[int, int], Any] | None = None,
@@ -68,6 +68,7 @@ def simulate(
         Interruptions no longer than this many hours stay out of SAIFI and SAIDI.
     stretch_years
         Years run in independent stretches of this length, and every process starts anew in each.
+        The default is 25 up to year 1,000, and then 100.
     workers, executor
         Local processes, or any ``concurrent.futures.Executor``.
     progress
@@ -92,9 +93,10 @@ def simulate(
 
     # A stretch of known outcomes takes milliseconds, so several travel to a worker together.
     is_quick = simulator.known is not None and simulator.known.period == 1
-    bundle = years // stretch_years // (8 * max(workers, cores())) if is_quick else 1
-    span = stretch_years * (min(max(bundle, 1), 40) if executor or workers > 1 else 1)
-    tasks = ((first, min(first + span, years)) for first in range(0, years, span))
+    is_shared = is_quick and (executor or workers > 1)
+    bundle = min(1 + years // (800 * max(workers, cores())), 20) if is_shared else 1
+    stretches = simulation.stretches(range(years))
+    tasks = iter(lambda: tuple(itertools.islice(stretches, bundle)), ())
     own_code = [*classes_in(study.technologies.values()), *simulation.processes]
     pool = _Pool()
     with contextlib.closing(

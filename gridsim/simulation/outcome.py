@@ -15,13 +15,18 @@ _KEPT_VALUES = 10_000_000
 COST_PER_H, SHED_KW, IS_SHORT, DUE_TO_FAILURES, LOADS = range(5)
 
 
-def outcome_of(operator: Operator, operation: Operation) -> tuple[Steps, Floats]:
-    """The steps, split where a store runs out, and a row of outcomes for each."""
+def outcome_of(
+    operator: Operator, operation: Operation, is_adequate: bool = False
+) -> tuple[Steps, Floats]:
+    """The steps, split where a store runs out, and a row of outcomes for each.
+
+    ``is_adequate`` says that nothing is shed while everything works.
+    """
     steps, accounts = operation.steps, operation.accounts
     share = operator.shed_share(operation.market, operation.dispatch)
     shed_kw = accounts.shed_kw.sum(axis=1)
     lost_kw = share * operation.inputs.load_kw[steps.tick]
-    blamed = _due_to_failures(operator, operation, shed_kw)
+    blamed = shed_kw > 0 if is_adequate else _due_to_failures(operator, operation, shed_kw)
     outcome = np.column_stack([accounts.operating, shed_kw, shed_kw > 0, blamed, share, lost_kw])
     return (
         _split_where_stores_empty(operator, operation, outcome)
@@ -93,27 +98,34 @@ class KnownOutcomes:
         self.operator, self.inputs, self.period = operator, inputs, period
         self._known: OrderedDict[object, Floats] = OrderedDict()
         width = LOADS + 2 * inputs.load_kw.shape[1] + 3 * inputs.site_kw.shape[1]
+        working = Steps.of_one_state(np.arange(period), frozenset(), len(operator.layout.sites))
+        self._is_adequate = not operator.run(working, inputs, np.zeros(0)).accounts.shed_kw.any()
         self._most = min(period * operator.kept_states, _KEPT_VALUES // width)
 
     def of(self, steps: Steps) -> Floats:
         steps = attrs.evolve(steps, tick=steps.tick % self.period)
         rest = np.column_stack([steps.tick, steps.site_up, steps.site_scale, steps.site_power_kw])
         rest_bytes = np.ascontiguousarray(rest).view(f"V{rest.shape[1] * rest.itemsize}")
-        outcomes = []
-        for row, (state, others) in enumerate(
-            zip(steps.state.tolist(), rest_bytes[:, 0].tolist(), strict=True)
-        ):
-            key = steps.failures[state], others
-            if (outcome := self._known.get(key)) is None:
-                # One at a time, so that an answer never depends on what else a worker has met.
-                operation = self.operator.run(
-                    steps.take(slice(row, row + 1)), self.inputs, np.zeros(0)
-                )
-                outcome = outcome_of(self.operator, operation)[1][0]
-                self._known[key] = outcome
-                if len(self._known) > self._most:
-                    self._known.popitem(last=False)
-            else:
-                self._known.move_to_end(key)
-            outcomes.append(outcome)
-        return np.array(outcomes)
+        keys = zip(steps.state.tolist(), rest_bytes[:, 0].tolist(), strict=True)
+        first_row: dict[tuple[int, bytes], int] = {}
+        like = list(map(first_row.setdefault, keys, range(len(rest))))
+        outcomes = [self._one(steps, row, others) for (_, others), row in first_row.items()]
+        return np.array(outcomes)[np.searchsorted(list(first_row.values()), like)]
+
+    def _one(self, steps: Steps, row: int, others: bytes) -> Floats:
+        key = steps.failures[steps.state[row]], others
+        if key in self._known:
+            self._known.move_to_end(key)
+            return self._known[key]
+        # One at a time, so that an answer never depends on what else a worker has met.
+        step = steps.take(slice(row, row + 1))
+        operation = self.operator.run(step, self.inputs, np.zeros(0))
+        is_adequate = (
+            self._is_adequate
+            and (step.site_scale == 1).all()
+            and np.isnan(step.site_power_kw).all()
+        )
+        outcome = self._known[key] = outcome_of(self.operator, operation, bool(is_adequate))[1][0]
+        if len(self._known) > self._most:
+            self._known.popitem(last=False)
+        return outcome

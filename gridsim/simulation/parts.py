@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,9 +9,10 @@ import simpy
 
 from gridsim.core.checks import NonNegative, require
 from gridsim.core.errors import InputError
-from gridsim.model.distribution import Distribution
+from gridsim.core.streams import stream, uniforms
 from gridsim.model.failure import Repairable
 from gridsim.model.source import Process
+from gridsim.simulation.durations import FailureTimes
 
 if TYPE_CHECKING:
     from gridsim.simulation.world import World
@@ -44,7 +44,7 @@ class Part:
     ) -> None:
         self.name, self.component, self.env = name, component, world.env
         self._world, self._index, self._is_feeder = world, index, is_feeder
-        self._key = "feeder" if is_feeder else "site", name
+        self._key = f"feeder {name}" if is_feeder else f"site {name}"
         self._faults = self._isolations = 0  # outages may overlap, such as a scripted one
         self._scale, self._power_kw, self._stress = 1.0, np.nan, 1.0
         self._wearing: simpy.Process | None = None
@@ -52,7 +52,7 @@ class Part:
     @functools.cached_property
     def rng(self) -> np.random.Generator:
         """A stream of its own, apart from that of its failures."""
-        return self._world._stream(*self._key, "process")
+        return stream(self._world._key, self._key, "process")
 
     @property
     def hour(self) -> float:
@@ -89,46 +89,40 @@ class Part:
         switching_h = self.component.switching_time_h
         yield from self._outage(switching_h if switching_h < duration_h else None, duration_h, None)
 
-    def _fail_and_repair(self, times: "FailureTimes") -> Process:
+    def _fail_and_repair(self, times: FailureTimes) -> Process:
         """The two-state Markov chain, started in its stationary state."""
-        rng = self._world._stream(*self._key, "failures")
+        env, luck = self.env, uniforms(self._world._key, self._key, "failures")
         crews = self._world.crews if self._is_feeder else None
-        lives_h, outages_h = times.lives_h(rng), times.outages_h(rng)
-        if rng.random() < times.availability:
-            life_h = times.remaining_life_h(rng)
+        lives_h, outages_h = times.lives_h(luck), times.outages_h(luck)
+        if next(luck) < times.availability:
+            life_h = times.remaining_life_h(luck)
         else:
-            yield from self._outage(*times.remaining_outage_h(rng), crews)
+            yield from self._outage(*times.remaining_outage_h(luck), crews)
             life_h = next(lives_h)
         while True:
-            yield from self._wear_out(life_h)
+            since_h, stress, self._wearing = env.now, self._stress, env.active_process
+            try:
+                yield env.timeout(life_h / stress) if stress else env.event()
+            except simpy.Interrupt:  # set_stress changed the pace at which the life is used up
+                life_h = max(life_h - (env.now - since_h) * stress, 0.0)
+                continue
+            self._wearing = None
             yield from self._outage(times.switching_h, next(outages_h), crews)
             life_h = next(lives_h)
-
-    def _wear_out(self, life_h: float) -> Process:
-        """Use up a life, at a pace that ``set_stress`` may change on the way."""
-        while True:
-            start_h, stress, self._wearing = self.env.now, self._stress, self.env.active_process
-            try:
-                yield self.env.timeout(life_h / stress) if stress else self.env.event()
-            except simpy.Interrupt:
-                life_h = max(life_h - (self.env.now - start_h) * stress, 0.0)
-            else:
-                self._wearing = None
-                return
 
     def _outage(
         self, switching_h: float | None, duration_h: float, crews: simpy.Resource | None
     ) -> Process:
         """Fail, be isolated after ``switching_h`` unless that is None, and be repaired."""
         if switching_h == 0:
-            self._change("failed", isolations=+1)
+            self._log("failed", isolations=+1)
         else:
-            self._change("failed", faults=+1)
+            self._log("failed", faults=+1)
         is_isolated = switching_h is not None and switching_h <= duration_h
         if switching_h and is_isolated:
             yield self.env.timeout(switching_h)
             duration_h -= switching_h
-            self._change("isolated", faults=-1, isolations=+1)
+            self._log("isolated", faults=-1, isolations=+1)
         if crews is None:
             yield self.env.timeout(duration_h)
         else:
@@ -136,14 +130,11 @@ class Part:
                 yield crew
                 self._log("repair started")
                 yield self.env.timeout(duration_h)
-        self._change("repaired", faults=is_isolated - 1, isolations=-is_isolated)
+        self._log("repaired", faults=is_isolated - 1, isolations=-is_isolated)
 
-    def _change(self, label: str, faults: int = 0, isolations: int = 0) -> None:
+    def _log(self, label: str, faults: int = 0, isolations: int = 0) -> None:
         self._faults += faults
         self._isolations += isolations
-        self._log(label)
-
-    def _log(self, label: str) -> None:
         condition = ISOLATED if self._isolations else FAULTED if self._faults else WORKING
         self._world._events.append(
             (self.env.now, self._index, label, condition, self._scale, self._power_kw)
@@ -151,43 +142,3 @@ class Part:
 
     def __repr__(self) -> str:
         return f"<Part {self.name}: {'working' if self.working else 'failed'}>"
-
-
-class FailureTimes:
-    """How long a component works, and how long it is out."""
-
-    def __init__(self, component: Repairable) -> None:
-        self.life, self.repair = component.failure_distribution, component.repair_distribution
-        self.life_h, self.outage_h = 1 / component.failures_per_h, component.mean_outage_h
-        self.availability = component.availability
-        # Nobody switches around a fault that is quicker to repair.
-        switching_h = component.switching_time_h
-        self.switching_h = switching_h if switching_h < self.outage_h else None
-
-    def lives_h(self, rng: np.random.Generator) -> Iterator[float]:
-        return _durations_h(rng, self.life, 0.0, self.life_h)
-
-    def outages_h(self, rng: np.random.Generator) -> Iterator[float]:
-        return _durations_h(rng, self.repair, self.switching_h or 0.0, self.outage_h)
-
-    def remaining_life_h(self, rng: np.random.Generator) -> float:
-        return self.life.draw_spell_h(rng)[1] if self.life else rng.exponential(self.life_h)
-
-    def remaining_outage_h(self, rng: np.random.Generator) -> tuple[float | None, float]:
-        """The hours to isolation and to repair, of an outage seen at a random instant."""
-        switching_h = self.switching_h or 0.0
-        if self.repair:
-            past_h, left_h = self.repair.draw_spell_h(rng)
-        else:
-            past_h = self.outage_h * rng.random()
-            left_h = max(switching_h - past_h, 0.0) + rng.exponential(self.outage_h - switching_h)
-        return None if self.switching_h is None else max(switching_h - past_h, 0.0), left_h
-
-
-def _durations_h(
-    rng: np.random.Generator, law: Distribution | None, least_h: float, mean_h: float
-) -> Iterator[float]:
-    while law:
-        yield from law.draw_h(rng, 64).tolist()
-    while True:
-        yield least_h + rng.exponential(mean_h - least_h)

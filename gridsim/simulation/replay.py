@@ -10,20 +10,21 @@ from gridsim.simulation.timeline import Timeline
 
 
 def event_log(simulation: Simulation, years: range) -> pd.DataFrame:
-    simulator, stretch = simulation.simulator, simulation.stretch_years
+    simulator = simulation.simulator
     rows = [
         (int(time_h // YEAR_H), time_h % YEAR_H, simulator.roster.names[part], label)
-        for first in range(years.start - years.start % stretch, years.stop, stretch)
-        for time_h, part, label, *_ in simulator.events(first, min(stretch, years.stop - first))[0]
+        for stretch in simulation.stretches(years)
+        for time_h, part, label, *_ in simulator.events(stretch.start, len(stretch))[0]
         if time_h >= years.start * YEAR_H
     ]
     return pd.DataFrame(rows, columns=["year", "time_h", "part", "event"])
 
 
 def dispatch_table(simulation: Simulation, year: int, hourly: bool) -> pd.DataFrame:
-    simulator, first = simulation.simulator, year - year % simulation.stretch_years
-    events = simulator.events(first, year + 1 - first)[0]
+    simulator, (stretch,) = simulation.simulator, simulation.stretches(range(year, year + 1))
+    events = simulator.events(stretch.start, len(stretch))[0]
     timeline = Timeline(events, simulator.roster.feeders, simulator.layout.is_supply)
+    first = stretch.start if simulator.operator.stores else year  # only charge has a memory
     table = pd.concat(
         _table(simulation, operation)
         for operation in simulator.operations(timeline, first, year + 1 - first)

@@ -42,15 +42,25 @@ class Simulation(Checked):
     crews: AtLeastOne | None
     processes: tuple[UserProcess, ...]
     momentary_h: NonNegative
-    stretch_years: AtLeastOne
+    stretch_years: AtLeastOne | None
 
     @functools.cached_property
     def simulator(self) -> "Simulator":
         return Simulator(self)
 
-    def totals(self, first_year: int, end_year: int) -> list[Totals]:
-        starts = range(first_year, end_year, self.stretch_years)
-        return [self.simulator.totals(y, min(self.stretch_years, end_year - y)) for y in starts]
+    def stretches(self, years: range) -> Iterator[range]:
+        """The stretches that cover these years, the last cut short where they end.
+
+        Short ones share a small run among workers. Long ones save a large run their start-up.
+        """
+        year = years.start
+        while year < years.stop:
+            length = self.stretch_years or (25 if year < 1000 else 100)
+            first = year - year % length
+            yield range(first, year := min(first + length, years.stop))
+
+    def totals(self, *stretches: range) -> list[Totals]:
+        return [self.simulator.totals(years.start, len(years)) for years in stretches]
 
 
 class Simulator:

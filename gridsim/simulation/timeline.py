@@ -21,6 +21,21 @@ class Steps:
     site_scale: Floats
     site_power_kw: Floats  # NaN where the technology's own power applies
 
+    @classmethod
+    def of_one_state(cls, tick: Ints, failures: Failures, sites: int) -> "Steps":
+        """An hour at each of these ticks, with every site working as usual."""
+        shape = len(tick), sites
+        return cls(
+            start_h=np.zeros(len(tick)),
+            duration_h=np.ones(len(tick)),
+            tick=tick,
+            state=np.zeros_like(tick),
+            failures=[failures],
+            site_up=np.ones(shape, bool),
+            site_scale=np.ones(shape),
+            site_power_kw=np.full(shape, np.nan),
+        )
+
     def take(self, rows: Ints | slice) -> "Steps":
         arrays = attrs.asdict(self, recurse=False, filter=lambda _, v: isinstance(v, np.ndarray))
         return attrs.evolve(self, **{name: values[rows] for name, values in arrays.items()})

@@ -3,7 +3,6 @@
 import bisect
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import attrs
 import numpy as np
@@ -17,7 +16,8 @@ from gridsim.model.failure import Repairable
 from gridsim.model.layout import Layout
 from gridsim.model.names import Name, as_name
 from gridsim.model.source import Process, has_process
-from gridsim.simulation.parts import Event, FailureTimes, Part
+from gridsim.simulation.durations import FailureTimes
+from gridsim.simulation.parts import Event, Part
 
 UserProcess = Callable[["World"], Process]
 
@@ -77,7 +77,7 @@ class World:
     def __init__(self, roster: Roster, seed: int, first_year: int, crews: int | None) -> None:
         self.env = simpy.Environment(initial_time=first_year * YEAR_H)
         self.crews = None if crews is None else simpy.Resource(self.env, crews)
-        self._roster, self._key = roster, (seed, "stretch", first_year)
+        self._roster, self._key = roster, f"seed {seed}, year {first_year}"
         self._events: list[Event] = []
         self._parts = parts = [
             Part(self, index, name, component, index < roster.feeders)
@@ -108,11 +108,8 @@ class World:
     def rng(self, name: str) -> np.random.Generator:
         """The random stream of this name. Draw only from these, so that a seed repeats a run."""
         if name not in self._streams:
-            self._streams[name] = self._stream("user", name)
+            self._streams[name] = stream(self._key, "user", name)
         return self._streams[name]
-
-    def _stream(self, *name: Any) -> np.random.Generator:
-        return stream(*self._key, *name)
 
     def _run(self, years: int, processes: tuple[UserProcess, ...]) -> tuple[list[Event], bool]:
         for part, times in self._roster.failing.items():
@@ -128,7 +125,9 @@ class World:
                 raise InputError(f"processes: {process!r} must yield simpy events")
             self.env.process(generator)
         self.env.run(until=start_h + years * YEAR_H)
-        return self._events, any(event[0] == start_h for event in self._events[settled:][:1])
+        # The world is full of cycles, so the log would otherwise wait for the garbage collector.
+        events, self._events = self._events, []
+        return events, any(event[0] == start_h for event in events[settled : settled + 1])
 
 
 @attrs.frozen(kw_only=True)

@@ -111,8 +111,8 @@ def test_free_shedding_is_pointed_out():
 
 def test_a_snapshot_is_a_problem_that_can_be_extended(ieee13, mixed):
     evaluator = gs.Evaluator(ieee13, snapshots=1100)
-    snapshot = evaluator.snapshot(1050, mixed)
-    operating = evaluator.costs_per_h(mixed)[1050] - evaluator.evaluate(mixed).investment_per_h
+    snapshot = evaluator.snapshot(1051, mixed)
+    operating = evaluator.costs_per_h(mixed)[1051] - evaluator.evaluate(mixed).investment_per_h
     assert isinstance(snapshot.problem, cp.Problem)
     free = snapshot.solve()
     assert (free.cost_per_h, snapshot.problem.value) == pytest.approx((operating, operating))

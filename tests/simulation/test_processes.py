@@ -158,7 +158,7 @@ def test_memory_grows_by_about_a_row_a_year():
     gs.simulate(study, years=50)
     for years in (1000, 5000):
         tracemalloc.start()
-        gs.simulate(study, years=years)
+        gs.simulate(study, years=years, stretch_years=50)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] - peaks[0] < 4000 * 200
