@@ -1,7 +1,15 @@
 import importlib
 import sys
 
-NAMES = ("evaluation", "scaling", "exact", "reliability", "workers", "networks_at_scale")
+NAMES = (
+    "evaluation",
+    "scaling",
+    "exact",
+    "reliability",
+    "workers",
+    "networks_at_scale",
+    "validation",
+)
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or NAMES:

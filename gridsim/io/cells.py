@@ -99,7 +99,12 @@ class Cells:
         text = as_text(cell, self.table)
         if typing.get_origin(kind) is Literal:
             return text.casefold()
-        if Name in alternatives(hint) and self.table.delimiter and self.decimal != "." and text == cell:
+        if (
+            Name in alternatives(hint)
+            and self.table.delimiter
+            and self.decimal != "."
+            and text == cell
+        ):
             return re.sub(r"^(\d+),0{1,2}$", r"\1", text)
         return text
 

@@ -6,7 +6,7 @@ from gridsim.core.estimate import Estimate
 from gridsim.evaluation.evaluator import Evaluator
 from gridsim.planning.result import SearchResult, Validation
 
-_MATERIAL_SHARE = 0.005
+_MATERIAL_SHARE = 0.01
 
 
 def validate(
@@ -27,19 +27,21 @@ def validate(
         cvar_per_h=result.risk.cvar_per_h(costs),
         baseline_cvar_per_h=result.risk.cvar_per_h(baseline),
     )
-    notes = dict.fromkeys([*result.notes, *_doubts(result, validation)])
+    notes = dict.fromkeys([*result.notes, *_doubts(result, evaluator, validation)])
     return attrs.evolve(result, validation=validation, notes=tuple(notes))
 
 
-def _doubts(result: SearchResult, validation: Validation) -> list[str]:
+def _doubts(result: SearchResult, evaluator: Evaluator, validation: Validation) -> list[str]:
     if result.has_own_objective or not result.plan:
         return []
     doubts, ecg, saving = [], validation.ecg_per_h, validation.saving_per_h
-    excess = ecg.mean - result.ecg_per_h.mean
-    if excess > max(2 * ecg.stderr, _MATERIAL_SHARE * abs(ecg.mean)):
+    promised_saving = evaluator.evaluate().ecg_per_h.mean - result.ecg_per_h.mean
+    optimism = max(ecg.mean - result.ecg_per_h.mean, promised_saving - saving.mean)
+    if optimism > max(2 * ecg.stderr, _MATERIAL_SHARE * abs(ecg.mean)):
         doubts.append(
-            f"The plan costs {excess:,.1f} $/h more on fresh snapshots than on the search's own, "
-            f"so the search fitted noise. Try more snapshots, such as {10 * result.snapshots:,}."
+            f"The plan looks {optimism:,.1f} $/h better on the search's own snapshots than on "
+            "fresh ones, a sign that the search fitted noise. "
+            f"Try more snapshots, such as {10 * result.snapshots:,}."
         )
     if saving.mean < -2 * saving.stderr and not result.risk.weight:
         doubts.append(

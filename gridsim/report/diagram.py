@@ -41,6 +41,8 @@ def network(
         for (a, b), closed in zip(grid.ends, grid.closed, strict=True)
     ]
     closed, ties = np.flatnonzero(grid.closed), np.flatnonzero(~grid.closed)
+    # Elbows from one node overlap, so the shorter are drawn over the longer.
+    closed = closed[np.argsort([-np.ptp(lines[feeder][:, 1]) for feeder in closed], kind="stable")]
     wires = LineCollection(
         [lines[f] for f in closed], colors=GREY, linewidths=1.6 if is_small else 1
     )

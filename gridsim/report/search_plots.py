@@ -69,7 +69,7 @@ def cost_risk_front(front: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax.errorbar(
         front.ecg_per_h, front.cvar_per_h, **errors, fmt="o-", color=BLUE, ecolor="#0072B244"
     )
-    span = [np.ptp(front[name]) or 1 for name in ("ecg_per_h", "cvar_per_h")]
+    span = np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1)
     labelled: list[tuple[np.ndarray, list[str]]] = []
     for weight, point in zip(
         front.index, front[["ecg_per_h", "cvar_per_h"]].to_numpy(float), strict=True

@@ -115,7 +115,7 @@ def cost_parts(
             label=label,
         )
     ax.axhline(0, color=GREY, lw=0.8)
-    ax.set_xticks(range(len(parts)), parts.index)
+    ax.set_xticks(range(len(parts)), parts.index, fontsize="small")
     legend(ax)
     return ax
 
