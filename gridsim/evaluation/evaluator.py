@@ -79,11 +79,11 @@ class Evaluator:
         else:  # a second pass for the detail would cost as much as the first
             totals = detail()
             operating, detail = totals["operating"], functools.partial(dict, totals)
-        investment_per_h = float(vector @ self._space.unit_cost_per_h)
+        investment_per_h = float(vector.dot(self._space.unit_cost_per_h))
         return Evaluation(
             plan=plan,
             ecg_per_h=Estimate(investment_per_h + operating.mean, operating.stderr),
-            investment=float(vector @ self._space.unit_cost),
+            investment=float(vector.dot(self._space.unit_cost)),
             investment_per_h=investment_per_h,
             layout=sample.layout,
             tally=detail,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gridsim.core.arrays import Bools, Floats
+from gridsim.core.arrays import Bools, Floats, Ints
 from gridsim.core.compiled import compiled
 from gridsim.core.streams import stream
 from gridsim.model.draws import Draws
@@ -53,7 +53,7 @@ class Block:
         return self.engine.prepare(self.market)
 
     @functools.cached_property
-    def _sales(self) -> tuple[Floats, Floats, Any]:
+    def _sales(self) -> tuple[Floats, Floats, Ints]:
         """Revenue if every bid were served: a fixed part, and a part for each planned unit."""
         layout, unit_kw = self.layout, self.market.unit_kw
         bidding = np.flatnonzero(unit_kw.min(axis=0, initial=0.0) < 0)
@@ -64,15 +64,16 @@ class Block:
         fixed = np.einsum("rc,c->r", per_unit[:, ~planned], layout.base_units[bidding[~planned]])
         return fixed, np.ascontiguousarray(per_unit[:, planned].T), bidding[planned]
 
-    def sales_per_h(self, units: Floats) -> Floats:
-        fixed, per_unit, columns = self._sales
-        return fixed + np.einsum("pc,cr->pr", units.take(columns, axis=1), per_unit)
+    def less_sales(self, costs: Floats, units: Floats) -> Floats:
+        """Take the revenue of all demand off an engine's costs, plan by snapshot, in place."""
+        _subtract_sales(costs, units, *self._sales)
+        return costs
 
     def operating_costs(self, units: Floats) -> Floats:
-        """Eq. 8, plan by snapshot: the engine's cost, less the revenue of all demand."""
+        """Eq. 8, plan by snapshot."""
         if self.layout.last_resort:  # the engine's cost holds a penalty that nobody pays
             return np.array([self.accounts(each, self.dispatch(each)).operating for each in units])
-        return self.engine.costs(self._prepared, units) - self.sales_per_h(units)
+        return self.less_sales(self.engine.costs(self._prepared, units), units)
 
     def accounts(self, units: Floats, dispatch: Dispatch) -> Accounts:
         return Accounts.of(self.layout, self.tariffs, self.market.size_kw(units), dispatch)
@@ -91,7 +92,20 @@ class Block:
             self.market.unit_kw,
             (self.market.price_per_kwh, dispatch.nodal_price_per_kwh, self.tariffs.energy_per_kwh),
         )
-        return dispatch.cost_per_h - self.sales_per_h(units[None])[0], slopes
+        return self.less_sales(dispatch.cost_per_h[None], units[None])[0], slopes
+
+
+@compiled()
+def _subtract_sales(
+    costs: Floats, units: Floats, fixed: Floats, per_unit: Floats, columns: Ints
+) -> None:
+    for plan in range(len(costs)):
+        for row in range(len(fixed)):
+            costs[plan, row] -= fixed[row]
+        for index, column in enumerate(columns):
+            count = units[plan, column]
+            for row in range(len(fixed)):
+                costs[plan, row] -= count * per_unit[index, row]
 
 
 @compiled()

@@ -52,7 +52,7 @@ class Snapshot:
         self._opf = DCOPF(layout.grid, layout.column_node, self._market, units)
         self.hour = int(layout.cycle_hour[block.step[row]])
         self.price_per_kwh = float(self._tariffs.energy_per_kwh[0])
-        sales_per_h = block.sales_per_h(units[None])[0, row]
+        sales_per_h = -block.less_sales(np.zeros((1, len(block.step))), units[None])[0, row]
         objective = cp.Minimize(cp.sum(self._opf.cost_per_h) - sales_per_h)
         self.problem = cp.Problem(objective, self._opf.constraints)
 

@@ -66,11 +66,13 @@ class Plan(Mapping[Slot, int]):
 
 
 def as_plan(plan: Mapping[Slot, int] | None) -> Plan:
+    if type(plan) is Plan:
+        return plan
     if plan is not None and not isinstance(plan, Mapping):
         raise InputError(
             f"plan: is {plan!r}; give a Plan, such as a result's .plan or gs.load_plan's"
         )
-    return plan if isinstance(plan, Plan) else Plan(plan or {})
+    return Plan(plan or {})
 
 
 def _as_names(names: Iterable[Any] | None) -> tuple[str, ...] | None:

@@ -175,6 +175,32 @@ def _swap(
 
 
 @_inlined
+def _swap_all(heap: Any, used: Any, cheap: Any, depth: float, taken: Floats) -> float:
+    """``_swap`` at a root whose cheapest spare segment could replace all the power in use.
+
+    That is the usual case of a main supply. Order no longer matters, so the heap is only walked.
+    """
+    saved, entry = 0.0, used.near
+    heap[entry].sibling = NONE
+    while entry != NONE:
+        dear, entry = heap[entry], uint64(heap[entry].sibling)
+        saving = 2 * depth - dear.key - cheap.key
+        if saving > 0:
+            saved += dear.kw * saving
+            if len(taken):
+                taken[dear.column] -= dear.kw
+                taken[cheap.column] += dear.kw
+            child = uint64(dear.child)
+            while child != NONE:
+                following = uint64(heap[child].sibling)
+                heap[child].sibling = entry
+                entry, child = child, following
+    used.price = max(used.price, min(cheap.key - depth, depth - heap[used.near].key))
+    used.near = NONE
+    return saved
+
+
+@_inlined
 def _clear(book: Book, row: Any, units: Floats, heap: Any, sides: Any, taken: Floats) -> float:
     """The least cost of one row, or NaN if the pool of segments is too small.
 
@@ -223,12 +249,13 @@ def _clear(book: Book, row: Any, units: Floats, heap: Any, sides: Any, taken: Fl
             if slope < ceiling and kw > take_kw:
                 size = _add(heap, size, spare, depth + slope, kw - take_kw, column)
 
-        if spare.near != NONE:
-            useful = floor, ceiling, 1e-14 * (depth + abs(lowest) + abs(highest))
-            if capacity_kw <= 0:  # nothing leaves a root
-                useful = np.inf, -np.inf, useful[2]
-            size, saved = _swap(heap, size, used, spare, depth, useful, taken)
-            cost -= saved
+        if spare.near != NONE and used.near != NONE:
+            if capacity_kw <= 0 and heap[spare.near].kw >= used.kw:
+                cost -= _swap_all(heap, used, heap[spare.near], depth, taken)
+            else:
+                useful = floor, ceiling, 1e-14 * (depth + abs(lowest) + abs(highest))
+                size, saved = _swap(heap, size, used, spare, depth, useful, taken)
+                cost -= saved
         used.price = max(used.price, depth - heap[used.near].key)
         if capacity_kw > 0:
             _pass_up(heap, used, sides[book.parent[node], 0], capacity_kw)
