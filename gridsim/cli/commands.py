@@ -11,12 +11,14 @@ import pandas as pd
 
 from gridsim import _api as gs
 from gridsim.cli.output import Answer, answer, progress_bar, rows, table, written
-from gridsim.core.errors import InputError, import_extra
+from gridsim.core.errors import InputError, import_extra, warn
 from gridsim.core.files import check_free
 from gridsim.core.workers import dask_executor
 from gridsim.io.plugins import load_plugin
 from gridsim.io.writing import copy_study, frame_bytes, write_files
+from gridsim.model.layout import Layout
 from gridsim.model.records import plain, to_json
+from gridsim.model.review import implausible
 from gridsim.planning.watch import Progress
 from gridsim.report import tables
 from gridsim.report.page import render
@@ -58,6 +60,13 @@ def _fields(result: Any, *names: str) -> dict[str, Any]:
     return {name: plain(value) for name, value in values.items() if value is not None}
 
 
+def _study(args: Namespace) -> gs.Study:
+    study = gs.load_study(args.study)
+    for message in implausible(Layout(study, gs.Plan())):
+        warn(message)
+    return study
+
+
 def _plan_file(path: Path | None, study: gs.Study, args: Namespace) -> gs.Plan:
     return (
         gs.load_plan(path, study, decimal=args.decimal, encoding=args.encoding)
@@ -71,7 +80,7 @@ def _cluster(args: Namespace) -> contextlib.AbstractContextManager[Any]:
 
 
 def _plan(args: Namespace) -> Answer:
-    study, outputs = gs.load_study(args.study), _Outputs(args, "plan.csv", "result.json")
+    study, outputs = _study(args), _Outputs(args, "plan.csv", "result.json")
     evaluator = gs.Evaluator(study, snapshots=args.snapshots, seed=args.seed, engine=args.engine)
     if args.validation_snapshots is not None:
         evaluator._fresh(
@@ -125,7 +134,7 @@ def _plan(args: Namespace) -> Answer:
 
 
 def _evaluate(args: Namespace) -> Answer:
-    study = gs.load_study(args.study)
+    study = _study(args)
     plan = _plan_file(args.plan, study, args)
     evaluator = gs.Evaluator(study, snapshots=args.snapshots, seed=args.seed, engine=args.engine)
     result = evaluator.evaluate(plan)
@@ -145,7 +154,7 @@ def _evaluate(args: Namespace) -> Answer:
 
 
 def _reliability(args: Namespace) -> Answer:
-    study = gs.load_study(args.study)
+    study = _study(args)
     if args.baseline and not args.plan:
         raise InputError("--baseline is what --plan is compared with; give --plan too")
     plans = [_plan_file(path, study, args) for path in (args.plan, args.baseline)]
@@ -183,6 +192,8 @@ def _reliabilities(args: Namespace, study: gs.Study, plans: list[gs.Plan]) -> li
             raise InputError(
                 "the analytic method cannot represent --crews; use --method simulation"
             )
+        if args.years or args.relative_error or args.workers > 1 or args.scheduler:
+            warn("The analytic method simulates nothing, so it takes no years and no workers.")
         return [gs.analytic_reliability(study, p, momentary_h=args.momentary_h) for p in plans]
     results: list[gs.Reliability] = []
     with _cluster(args) as executor:
@@ -205,7 +216,7 @@ def _reliabilities(args: Namespace, study: gs.Study, plans: list[gs.Plan]) -> li
 
 
 def _compare(args: Namespace) -> Answer:
-    study = gs.load_study(args.study)
+    study = _study(args)
     is_resuming = bool(args.out) and (args.out / "experiment.json").exists()
     outputs = _Outputs(args, "comparison.json", "comparison.csv", is_resuming=is_resuming)
     evaluator = gs.Evaluator(study, snapshots=args.snapshots, seed=args.seed)
@@ -221,7 +232,7 @@ def _compare(args: Namespace) -> Answer:
 
 
 def _ac_check(args: Namespace) -> Answer:
-    study, outputs = gs.load_study(args.study), _Outputs(args, "ac-check.json")
+    study, outputs = _study(args), _Outputs(args, "ac-check.json")
     result = gs.ac_check(
         study,
         _plan_file(args.plan, study, args),

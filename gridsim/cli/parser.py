@@ -4,7 +4,7 @@ from argparse import ArgumentParser
 from pathlib import Path
 from typing import Any
 
-import gridsim
+from gridsim.core.version import __version__
 
 
 def _flag(about: str, **options: Any) -> dict[str, Any]:
@@ -150,11 +150,11 @@ COMMANDS: dict[str, tuple[str, dict[str, dict[str, Any]]]] = {
 def build_parser() -> ArgumentParser:
     parser = ArgumentParser(
         prog="gridsim",
-        description=gridsim.__doc__,
+        description="Plan distributed generation, and study the reliability of a network.",
         epilog="Try: gridsim plan ieee13",
         allow_abbrev=False,  # an abbreviation would break when a flag is added
     )
-    parser.add_argument("--version", action="version", version=f"gridsim {gridsim.__version__}")
+    parser.add_argument("--version", action="version", version=f"gridsim {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, (about, flags) in COMMANDS.items():
         command = commands.add_parser(name, help=about, description=about, allow_abbrev=False)

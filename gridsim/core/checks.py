@@ -107,6 +107,10 @@ class Checked:
 
 def require(name: str, value: object, hint: Any) -> None:
     """Check one argument of a function by the same rules as a field."""
+    if isinstance(hint, type) and hint.__module__ != "builtins" and not isinstance(value, hint):
+        raise InputError(
+            [fault(name, f"is a {type(value).__name__}; give a gridsim.{hint.__name__}")]
+        )
     if problem := _check(hint)(value):
         raise InputError([fault(name, problem)])
 

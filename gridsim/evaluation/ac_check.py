@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gridsim.core.arrays import Bools, Floats
-from gridsim.core.checks import Bounds, Count, Positive, require
+from gridsim.core.checks import Bounds, Count, require
 from gridsim.core.display import Rows, Summarised
 from gridsim.core.errors import InputError, SolverError
 from gridsim.core.estimate import Estimate, Moments
@@ -102,7 +102,7 @@ def ac_check(
     require("seed", seed, Count)
     low_pu, high_pu = voltage_limits_pu
     for limit_pu in voltage_limits_pu:
-        require("voltage_limits_pu", limit_pu, Positive)
+        require("voltage_limits_pu", limit_pu, Annotated[float, Bounds(0, 2)])
     if low_pu >= high_pu:
         raise InputError("voltage_limits_pu: give the lower limit first")
     layout = Layout(study, plan := as_plan(plan))

@@ -91,8 +91,6 @@ def describe(study: Study) -> Description:
         units[source.technology] = units.get(source.technology, 0) + source.units
     unsupplied = unsupplied_nodes(layout)
     warnings = [*implausible(layout), *_bottlenecks(layout, unsupplied)]
-    if unsupplied:
-        warnings.append(f"These nodes have no path to a main supply: {listing(unsupplied)}")
     return Description(
         name=study.name,
         nodes=layout.grid.nodes,

@@ -19,7 +19,7 @@ from gridsim.evaluation.result import Evaluation, stored_energy_notes, tally
 from gridsim.evaluation.sample import BLOCK, Sample
 from gridsim.model.layout import Layout
 from gridsim.model.plan import Plan, Slot, as_plan
-from gridsim.model.review import cheap_shedding
+from gridsim.model.review import cautions
 from gridsim.model.source import classes_in
 from gridsim.model.study import Study
 from gridsim.powerflow.engines import EngineChoice
@@ -55,7 +55,7 @@ class Evaluator:
         self._choice = engine
         self._sample = Sample(Layout(study), engine, (seed, "snapshots"), self.snapshots)
         self._space = self._sample.layout.space
-        for message in cheap_shedding(self._sample.layout):
+        for message in cautions(self._sample.layout):
             warn(message)
 
     @property

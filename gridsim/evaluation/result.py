@@ -183,7 +183,7 @@ class Evaluation(Summarised):
         if not lost.mean:
             notes += (
                 f"None of the {lost.count:,} snapshots shed load. That is no certain zero: with "
-                f"95 % confidence, the probability is below {3 / lost.count:.2g}.",
+                f"95 % confidence, the probability is below {1 - 0.05 ** (1 / lost.count):.2g}.",
             )
         return notes
 

@@ -17,6 +17,7 @@ class Surroundings(Protocol):
 
     def profile(self, name: str | float) -> Floats: ...
     def ambient_c(self) -> Floats: ...
+    def market_price_per_kwh(self) -> Floats: ...
     def irradiance_kw_per_m2(self, node: str) -> Floats: ...
     def wind_m_per_s(self, node: str) -> Floats: ...
 
@@ -62,6 +63,11 @@ class Conditions:
     def price_per_kwh(self) -> Floats:
         """The energy price."""
         return self._around.price_per_kwh
+
+    @property
+    def market_price_per_kwh(self) -> Floats:
+        """The main supply's cost if that follows a profile, and otherwise the energy price."""
+        return self._around.market_price_per_kwh()
 
     @property
     def chronological(self) -> bool:

@@ -69,6 +69,12 @@ class Draws:
         daily = name in self.layout.study.profiles
         return self.layout.profiles[name][self.hour if daily else self.step]
 
+    def market_price_per_kwh(self) -> Floats:
+        costs = {each.cost_per_kwh for each in self.layout.technologies if each.is_main_supply}
+        if any(isinstance(cost, str) for cost in costs):
+            return np.min([self.profile(cost) for cost in costs], axis=0)
+        return self.price_per_kwh
+
     def ambient_c(self) -> Floats:
         return self.profile(self.layout.study.weather.ambient_c)
 

@@ -117,6 +117,11 @@ class Candidate(Checked):
 
     def _faults(self) -> Iterator[Fault]:
         limit = self.max_units_per_node
+        if self.nodes is not None and isinstance(limit, Mapping):
+            for node in sorted(set(limit) - set(self.nodes)):
+                yield Fault(
+                    ("max_units_per_node",), f"{node!r} is not among its nodes; add it there"
+                )
         for units in limit.values() if isinstance(limit, Mapping) else [limit or 0]:
             if not isinstance(units, numbers.Integral) or int(units) < 0:
                 yield Fault(("max_units_per_node",), f"is {units!r}; give whole units, 0 or more")

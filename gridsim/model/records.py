@@ -11,8 +11,8 @@ import cattrs
 import pandas as pd
 from cattrs.gen import make_dict_structure_fn, make_dict_unstructure_fn
 
-import gridsim
 from gridsim.core.errors import InputError
+from gridsim.core.version import __version__
 from gridsim.model.plan import Plan
 
 RESULT_FORMAT = 1
@@ -78,7 +78,7 @@ def plain(value: Any) -> Any:
 
 
 def to_json(result: Any) -> str:
-    head = {"format": RESULT_FORMAT, "kind": type(result).__name__, "version": gridsim.__version__}
+    head = {"format": RESULT_FORMAT, "kind": type(result).__name__, "version": __version__}
     return json.dumps(head | plain(result), allow_nan=False) + "\n"
 
 

@@ -1,5 +1,6 @@
 """Things in a study that are allowed, but are probably mistakes."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from gridsim.core.arrays import YEAR_H, Floats
 from gridsim.core.errors import listing
 from gridsim.model import graph
+from gridsim.model.economics import price_factor
 from gridsim.model.layout import Layout
 
 
@@ -26,27 +28,65 @@ def peak_loads_kw(layout: Layout) -> Floats:
     return np.array([load.power_kw * highest.get(load.profile or "", 1) for load in loads], float)
 
 
-def _mean(layout: Layout, value: float | str) -> float:
-    return float(layout.profiles[value].mean()) if isinstance(value, str) else value
+def _over_cycle(layout: Layout, value: float | str) -> Floats:
+    if not isinstance(value, str):
+        return np.full(len(layout.cycle_hour), float(value))
+    values = layout.profiles[value]
+    return values[layout.cycle_hour] if value in layout.study.profiles else values
 
 
-def cheap_shedding(layout: Layout) -> Iterator[str]:
+def cautions(layout: Layout) -> Iterator[str]:
+    """What would make every result misleading, so that each run says it."""
+    unsupplied = set(unsupplied_nodes(layout))
+    network = layout.study.network
+    cut_off = dict.fromkeys(load.node for load in network.loads if load.node in unsupplied)
+    if cut_off and len(unsupplied) < layout.grid.nodes:
+        supplied = {name.casefold(): name for name in network.node_names if name not in unsupplied}
+        twins = (
+            f" Is {n!r} meant to be {supplied[n.casefold()]!r}?"
+            for n in sorted(unsupplied)
+            if n.casefold() in supplied
+        )
+        yield f"These loads have no path to a main supply: {listing(cut_off)}.{next(twins, '')}"
+    if network.loads and not layout.last_resort:
+        yield from _cheap_shedding(layout)
+
+
+def _cheap_shedding(layout: Layout) -> Iterator[str]:
     """Dispatch minimises cost, so it sheds load that is worth less than its supply."""
-    costs = [_mean(layout, t.cost_per_kwh) for t in layout.technologies if t.is_main_supply]
+    economics = layout.study.economics
+    price = _over_cycle(layout, economics.price_per_kwh)
+    if economics.price_peak_demand_kw:
+        profile_kw: dict[str | float, float] = defaultdict(float)
+        for load in layout.study.network.loads:
+            profile_kw[load.profile or 1.0] += load.power_kw
+        demand_kw = np.sum([kw * _over_cycle(layout, name) for name, kw in profile_kw.items()], 0)
+        price = price * price_factor(demand_kw / economics.price_peak_demand_kw)
     unserved = layout.unserved_cost_per_kwh[layout.load_columns]
-    if costs and unserved.size and not layout.last_resort:
-        shedding = unserved.min() + 2 * _mean(layout, layout.study.economics.price_per_kwh)
-        if shedding <= min(costs):
-            yield (
-                f"Shedding ({shedding:.3g} $/kWh) is no dearer than the main supply "
-                f"({min(costs):.3g} $/kWh), so load will be shed; raise unserved_cost_per_kwh."
-            )
+    technologies = {name: layout.study.technologies[name] for _, name in layout.sites}
+    costs = {name: _over_cycle(layout, each.cost_per_kwh) for name, each in technologies.items()}
+    supplies = [costs[name] for name, each in technologies.items() if each.is_main_supply]
+    if supplies and (share := (unserved.min() + 2 * price <= np.min(supplies, axis=0)).mean()):
+        yield (
+            f"In {100 * share:.3g} % of hours shedding is no dearer than the main supply, so load "
+            "will be shed; raise unserved_cost_per_kwh."
+        )
+    idle = [
+        name
+        for name, cost in costs.items()
+        if not technologies[name].is_main_supply and (cost >= unserved.max() + 2 * price).all()
+    ]
+    if idle:
+        yield (
+            f"It is cheaper to shed load than to run {listing(idle)}, even in an outage; "
+            "raise unserved_cost_per_kwh."
+        )
 
 
 def implausible(layout: Layout) -> Iterator[str]:
     """Magnitudes that suggest a wrong unit."""
     study, network = layout.study, layout.study.network
-    yield from cheap_shedding(layout)
+    yield from cautions(layout)
     peaks_kw = peak_loads_kw(layout)
     peak_kw, levels_kv = peaks_kw.sum(), np.array(list(network.node_voltages_kv.values()))
     load_kv = levels_kv[layout.load_node]
@@ -69,8 +109,13 @@ def implausible(layout: Layout) -> Iterator[str]:
             f"The main supply gives {supply_kw:,.3g} kW against {peak_kw:,.0f} kW of load. "
             "Is its capacity_kw in MW, or are the loads in W?"
         )
-    if (price := _mean(layout, study.economics.price_per_kwh)) > 5:
+    if (price := _over_cycle(layout, study.economics.price_per_kwh).mean()) > 5:
         yield f"The energy price is {price:.3g} for each kWh. Is it for each MWh, or in cents?"
+    if _over_cycle(layout, study.weather.ambient_c).max() > 60:
+        yield "The air is hotter than 60 °C. Is ambient_c in kelvin or °F?"
+    dusk, dawn = study.weather.night_h
+    if dusk < 12 < dawn:
+        yield f"Night runs from {dusk}:00 to {dawn}:00. Is night_h the wrong way round?"
     sun = study.weather.irradiance_w_per_m2
     if isinstance(sun, str) and not 2 < layout.profiles[sun].max() < 2000:
         yield f"Irradiance {sun!r} peaks at {layout.profiles[sun].max():.3g}. Is it in W/m²?"
@@ -92,6 +137,18 @@ def implausible(layout: Layout) -> Iterator[str]:
             name
             for name, feeder in feeders.items()
             if feeder.impedance_ohm.real < 0 or feeder.impedance_ohm.imag < 0
+        ],
+        "have a fraction that looks like a percentage:": [
+            *(
+                name
+                for name, load in zip(network.load_names, network.loads, strict=True)
+                if load.std_fraction > 1
+            ),
+            *(
+                name
+                for name, part in parts
+                if abs(getattr(part, "power_coefficient_per_c", 0)) > 0.02
+            ),
         ],
         "are over 200 km long. Is length_km in metres?": [
             name for name, feeder in feeders.items() if (feeder.length_km or 0) > 200

@@ -56,12 +56,14 @@ class BackupReserve(StoragePolicy):
 class PeakShaving(StoragePolicy):
     """Store surplus power, and give it back in place of the main supply.
 
+    The market price is the main supply's cost if that follows a profile, or else the energy price.
+
     Parameters
     ----------
     charge_below_per_kwh
-        Also charge from the main supply while the energy price is at or below this.
+        Also charge from the main supply while the market price is at or below this.
     discharge_above_per_kwh
-        Discharge only while the energy price is at or above this.
+        Discharge only while the market price is at or above this.
     """
 
     stores_surplus: bool = True
@@ -70,7 +72,7 @@ class PeakShaving(StoragePolicy):
 
     def schedule(self, conditions: Conditions) -> ArrayLike:
         """Charge at low prices and discharge at high ones."""
-        price = conditions.price_per_kwh
+        price = conditions.market_price_per_kwh
         low, high = self.charge_below_per_kwh, self.discharge_above_per_kwh
         cheap = price <= (-np.inf if low is None else low)
         dear = price >= (-np.inf if high is None else high)

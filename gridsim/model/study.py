@@ -84,12 +84,14 @@ class Study(Checked, Summarised):
         else:
             picked = {which} if isinstance(which, str) else set(which)
             refuse(Fault((), unknown("feeder", n, names)) for n in sorted(picked - set(names)))
-        return self.with_network(
-            feeders=[
-                feeder.replace(**changes) if name in picked else feeder
-                for name, feeder in zip(names, feeders, strict=True)
-            ]
-        )
+        changed, faults = list(feeders), []
+        for row, name in enumerate(names):
+            try:
+                changed[row] = changed[row].replace(**changes) if name in picked else changed[row]
+            except InputError as error:
+                faults += [Fault((f"feeder {name}", *f.where[1:]), f.message) for f in error.faults]
+        refuse({each.message: each for each in faults}.values())  # one example of each is enough
+        return self.with_network(feeders=changed)
 
     def with_technology(
         self, name: str, technology: PowerSource | None = None, /, **changes: Any

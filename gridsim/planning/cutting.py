@@ -14,6 +14,7 @@ from gridsim.planning.watch import Progress, Watch
 
 _GROUPS = 4  # of snapshots, each with its own cuts
 _SHORTLIST = 40
+_NOISE_PER_H = 5e-7  # HiGHS lets a cut be broken by a fifth of this
 _PRECISION = 1e-7  # of the master problem, relative to the costs
 
 
@@ -35,7 +36,7 @@ class CuttingPlanes:
 
     @property
     def tolerance(self) -> float:
-        return max(self.gap * abs(self.best[0]), _PRECISION * self.cost_scale)
+        return max(self.gap * abs(self.best[0]), _PRECISION * self.cost_scale, 4 * _NOISE_PER_H)
 
     @property
     def is_proven(self) -> bool:
@@ -69,6 +70,8 @@ class CuttingPlanes:
             if lowest.units is not None and not self.is_proven:
                 self.descend(self.within_limits(lowest.units, whole), whole, 1 / 4)
                 if (choice := np.round(lowest.units[whole]).tobytes()) in tried:
+                    if whole.all() and lowest.is_final:
+                        return  # no cut is left to add, so the gap that remains is the solver's own
                     whole[:] = True  # rounding did matter
                 tried.add(choice)
 
@@ -124,7 +127,7 @@ class CuttingPlanes:
             # The first descent runs to its end, because the values of the limits come from it.
             if self.limits is not None and (self.is_proven or lowest.bound > self.best[0]):
                 return centre
-            if value - lowest.bound <= share * self.tolerance:
+            if value - lowest.bound <= max(share * self.tolerance, _NOISE_PER_H):
                 return centre
             if fixed is None:
                 self.master.drop_idle_cuts()

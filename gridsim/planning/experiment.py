@@ -53,6 +53,7 @@ def compare(
     progress
         Called with the runs done and the runs in all.
     """
+    require("evaluator", evaluator, Evaluator)
     require("runs", runs, AtLeastOne)
     require("seed", seed, Count)
     if not (sizes := sorted(set(populations))):

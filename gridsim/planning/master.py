@@ -19,6 +19,7 @@ class Lowest:
 
     bound: float
     units: Floats | None
+    is_final: bool = True  # false if the solver ran out of time
 
 
 class Master:
@@ -105,7 +106,9 @@ class Master:
         _require(highs, _Status.kOptimal, _Status.kTimeLimit)
         solution = highs.getSolution()
         units = np.array(solution.col_value)[: self.slots] * scale if solution.value_valid else None
-        return Lowest(highs.getInfo().mip_dual_bound, units)
+        return Lowest(
+            highs.getInfo().mip_dual_bound, units, highs.getModelStatus() == _Status.kOptimal
+        )
 
 
 def _require(highs: highspy.Highs, *statuses: _Status) -> None:

@@ -123,6 +123,8 @@ def conclude(
     """The result of a search that has just ended."""
     elapsed_s, costs = watch.elapsed_s, evaluator.costs_per_h(plan)
     notes = () if fields.get("has_own_objective") else evaluator._notes(plan)
+    if not evaluator._space.slots:
+        notes += ("The study has no candidates, so there was nothing to choose.",)
     if watch.ending != "finished":
         notes += (f"The search ended early ({watch.ending}); this is its best plan so far.",)
     return SearchResult(

@@ -10,10 +10,10 @@ from typing import Any
 
 import pandas as pd
 
-import gridsim
 from gridsim.core.display import html_rows, readable
 from gridsim.core.errors import InputError, import_extra
 from gridsim.core.files import check_free, write_atomically
+from gridsim.core.version import __version__
 from gridsim.evaluation.description import describe
 from gridsim.evaluation.evaluator import Evaluator
 from gridsim.model.study import Study
@@ -106,7 +106,7 @@ def render(
                 *list(study.technologies.items())[:20],
             ]
         ),
-        _quiet(f"Made by gridsim {gridsim.__version__}{seed}.") + "</body></html>",
+        _quiet(f"Made by gridsim {__version__}{seed}.") + "</body></html>",
     ]
     return "\n".join(parts)
 

@@ -7,11 +7,12 @@ from scipy.special import ndtr
 
 from gridsim.core.arrays import YEAR_H, Floats
 from gridsim.core.checks import NonNegative, require
-from gridsim.core.errors import Fault, InputError, listing, refuse
+from gridsim.core.errors import Fault, InputError, listing, refuse, warn
 from gridsim.core.estimate import Estimate
 from gridsim.model.draws import Draws
 from gridsim.model.layout import Layout
 from gridsim.model.plan import Slot, as_plan
+from gridsim.model.review import cautions
 from gridsim.model.source import has_process
 from gridsim.model.study import Study
 from gridsim.powerflow.trading import Tariffs
@@ -39,6 +40,8 @@ def analytic_reliability(
     plan, weight = as_plan(plan), customers_of(study) / customers_of(study).sum()
     modes = _FailureModes(Operator(Layout(study, plan), plan))
     layout, load_kw = modes.layout, _mean_loads_kw(modes.layout)
+    for message in cautions(layout):
+        warn(message)
     normal = modes.shed_share(None, ISOLATED)
     loads = np.array([0 * normal, YEAR_H * normal, YEAR_H * normal * load_kw])
     parts = np.zeros((3, len(modes.roster.names) + 1))

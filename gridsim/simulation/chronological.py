@@ -16,7 +16,7 @@ from gridsim.core.errors import warn
 from gridsim.core.estimate import Moments
 from gridsim.core.workers import cores, run_tasks
 from gridsim.model.plan import Slot, as_plan
-from gridsim.model.review import cheap_shedding
+from gridsim.model.review import cautions
 from gridsim.model.source import classes_in
 from gridsim.model.study import Study
 from gridsim.simulation.result import (
@@ -83,12 +83,12 @@ def simulate(
         plan=as_plan(plan),
         seed=seed,
         crews=crews,
-        processes=tuple(processes),
+        processes=(processes,) if callable(processes) else tuple(processes),
         momentary_h=momentary_h,
         stretch_years=stretch_years,
     )
     simulator = simulation.simulator
-    for message in cheap_shedding(simulator.layout):
+    for message in cautions(simulator.layout):
         warn(message)
 
     # A stretch of known outcomes takes milliseconds, so several travel to a worker together.

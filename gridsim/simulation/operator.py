@@ -50,9 +50,10 @@ class Operator:
     """Runs a network with one plan. It keeps what each switching state implies."""
 
     def __init__(self, layout: Layout, plan: Plan) -> None:
-        self.layout, self.protection = layout, Protection(layout)
+        self.layout = layout
         self.vector = layout.space.vector(plan)
         self.units = layout.column_units(self.vector[None])[0]
+        self.protection = Protection(layout, self.units[layout.site_columns])
         self.stores = Stores(layout, self.units[layout.site_columns])
         # Room for every single failure and the common overlaps, so that memory levels off.
         self.kept_states = 512 + 4 * (len(layout.grid.ends) + len(layout.sites))
@@ -98,6 +99,11 @@ class Operator:
         market = open_market(layout, tariffs, site_kw, load_kw, trades, feeder_up)
         np.multiply(market.unit_kw, self.units, out=market.unit_kw)
         market.price_per_kwh[:, layout.load_columns] -= self._shedding_order
+        if any(switching.ties for switching in switchings):
+            # A transfer gets only spare capacity: it never displaces a load of the same worth.
+            native = np.array([bool(s.ties) & ~s.transferred[layout.load_node] for s in switchings])
+            premium = layout.longest_path_cost_per_kwh + 2 * NUDGE_PER_KWH
+            market.price_per_kwh[:, layout.load_columns] += premium * native[state]
         return market, tariffs, runs
 
     def clear(self, market: Market, steps: Steps, rows: Ints | None = None) -> Dispatch:

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from gridsim.core.arrays import YEAR_H, Bools, Floats, Ints
+from gridsim.core.compiled import compiled
 from gridsim.core.estimate import Moments
 from gridsim.simulation.operator import Operator
 from gridsim.simulation.outcome import COST_PER_H, DUE_TO_FAILURES, IS_SHORT, LOADS, SHED_KW
@@ -79,7 +80,13 @@ class Tally:
         culprit_step, part, share = self.blame.shares(shedding)
         self._pieces.append(
             (
-                *(self._seen + rows, year[rows], shedding.duration_h, short[:, SHED_KW]),
+                *(
+                    self._seen + rows,
+                    year[rows],
+                    shedding.duration_h,
+                    short[:, SHED_KW],
+                    shedding.state,
+                ),
                 *(
                     self._kept + step,
                     load,
@@ -94,14 +101,14 @@ class Tally:
     def totals(self, momentary_h: float, counts_first_step: bool) -> Totals:
         """An interruption that is under way at the start began earlier, so it is not counted."""
         columns = [np.concatenate(column) for column in zip(*self._pieces, strict=True)]
-        number, year, duration_h, shed_kw = columns[:4]
-        by_load = np.argsort(columns[5], kind="stable")
-        step, load, share, lost_kw = (column[by_load] for column in columns[4:8])
+        number, year, duration_h, shed_kw, state = columns[:5]
+        by_load = np.argsort(columns[6], kind="stable")
+        step, load, share, lost_kw = (column[by_load] for column in columns[5:9])
         continues = np.zeros(len(step), bool)
         continues[1:] = (load[1:] == load[:-1]) & (np.diff(number[step]) == 1)
         if momentary_h:
             share = _sustained(share, duration_h[step], continues, momentary_h)
-        begun = np.maximum(share - np.roll(share, 1) * continues, 0)
+        begun = _newly_interrupted(share, continues, state[step])
         if not counts_first_step:
             begun[number[step] == 0] = 0
         dark_h = share * duration_h[step]
@@ -114,7 +121,7 @@ class Tally:
         self.annual[:, 4] /= YEAR_H
 
         by_step = [np.bincount(step, v * weight[load], len(year)) for v in (begun, dark_h)]
-        culprit_step, part, blamed = columns[8:]
+        culprit_step, part, blamed = columns[9:]
         amounts = (blamed * values[culprit_step] for values in (*by_step, shed_kw * duration_h))
         parts = self._by_year(year[culprit_step], part, self.blame.parts + 1, *amounts)
         unexplained = self.annual[:, :3] - parts.sum(axis=2)
@@ -127,6 +134,23 @@ class Tally:
         cell, cells = year * members + member, self.years * members
         sums = np.array([np.bincount(cell, amount, cells) for amount in amounts], float)
         return sums.reshape(len(amounts), self.years, members).transpose(1, 0, 2)
+
+
+@compiled()
+def _newly_interrupted(share: Floats, continues: Bools, state: Ints) -> Floats:
+    """The share of customers that each step interrupts.
+
+    While the switches stand still, a share that flutters with the load counts only at its peak.
+    """
+    begun, counted = np.zeros(len(share)), 0.0
+    for step in range(len(share)):
+        if not continues[step]:
+            counted = 0.0
+        elif state[step] != state[step - 1]:
+            counted = share[step - 1]
+        begun[step] = max(share[step] - counted, 0.0)
+        counted = max(counted, share[step])
+    return begun
 
 
 def _sustained(share: Floats, duration_h: Floats, continues: Bools, momentary_h: float) -> Floats:

@@ -3,13 +3,14 @@
 import bisect
 import math
 from collections.abc import Callable, Mapping
+from typing import Annotated
 
 import attrs
 import numpy as np
 import simpy
 
 from gridsim.core.arrays import YEAR_H
-from gridsim.core.checks import Checked, NonNegative, Positive
+from gridsim.core.checks import Bounds, Checked, Positive
 from gridsim.core.errors import InputError, unknown
 from gridsim.core.streams import stream
 from gridsim.model.failure import Repairable
@@ -111,19 +112,24 @@ class World:
             self._streams[name] = stream(self._key, "user", name)
         return self._streams[name]
 
+    def _start(self, process: Process, origin: str) -> None:
+        if not hasattr(process, "throw"):
+            raise InputError(f"{origin} must yield simpy events, such as env.timeout(hours)")
+        self.env.process(process)
+
     def _run(self, years: int, processes: tuple[UserProcess, ...]) -> tuple[list[Event], bool]:
         for part, times in self._roster.failing.items():
             self.env.process(self._parts[part]._fail_and_repair(times))
         for part, technology in self._roster.with_process.items():
-            self.env.process(technology.process(self._parts[part]))
+            self._start(
+                technology.process(self._parts[part]), f"{type(technology).__name__}.process"
+            )
         start_h = self.env.now
         while self.env.peek() == start_h:  # let the parts take up their starting states
             self.env.step()
         settled = len(self._events)
         for process in processes:
-            if not hasattr(generator := process(self), "throw"):
-                raise InputError(f"processes: {process!r} must yield simpy events")
-            self.env.process(generator)
+            self._start(process(self), f"processes: {getattr(process, '__name__', process)}")
         self.env.run(until=start_h + years * YEAR_H)
         # The world is full of cycles, so the log would otherwise wait for the garbage collector.
         events, self._events = self._events, []
@@ -139,11 +145,12 @@ class Outage(Checked):
     part
         The name of a feeder, or ``technology@node``.
     start_h, duration_h
-        Hours from the start of the year, and hours until it works again.
+        Hours from the start of the year, and hours until it works again. What runs past the
+        end of a stretch of years is cut off.
     """
 
     part: Name = attrs.field(converter=as_name)
-    start_h: NonNegative
+    start_h: Annotated[float, Bounds(0, YEAR_H)]
     duration_h: Positive
 
     def __call__(self, world: World) -> Process:

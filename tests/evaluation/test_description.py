@@ -19,6 +19,8 @@ def test_the_bundled_studies(rbts2):
         ([line("s", "a", capacity_kw=1000)], {"a": 1200}, "cannot reach 200.0 kW"),
         ([line("s", "a", failure_rate_per_h=0.065, repair_time_h=5)], {"a": 900}, "yearly rate"),
         ([line("s", "a", normally_open=True)], {"a": 900}, "no path to a main supply: a"),
+        ([line("S", "a")], {"a": 900}, "Is 'S' meant to be 's'?"),
+        ([], [gs.Load(node="s", power_kw=900, std_fraction=8)], "percentage: s"),
     ],
 )
 def test_likely_mistakes_are_pointed_out(feeders, loads, warning):

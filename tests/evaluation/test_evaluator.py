@@ -109,6 +109,17 @@ def test_free_shedding_is_pointed_out():
         gs.Evaluator(tiny([], {"s": 1}, supply=gs.MainSupply(cost_per_kwh=2), economics=PRICED))
 
 
+def test_so_are_one_cheap_hour_and_a_generator_that_would_never_run():
+    dip = {
+        "profiles": {"spot": [0.02] + [0.2] * 23},
+        "economics": gs.Economics(price_per_kwh="spot"),
+    }
+    with pytest.warns(gs.StudyWarning, match="In 4.17 % of hours"):
+        gs.Evaluator(tiny([], {"s": 1}, supply=gs.MainSupply(cost_per_kwh=0.1), **dip))
+    with pytest.warns(gs.StudyWarning, match="than to run t0"):
+        gs.Evaluator(tiny([], {"s": 1}, [("s", gs.Generator(rated_kw=1, cost_per_kwh=0.5))], **dip))
+
+
 def test_a_snapshot_is_a_problem_that_can_be_extended(ieee13, mixed):
     evaluator = gs.Evaluator(ieee13, snapshots=1100)
     snapshot = evaluator.snapshot(1051, mixed)

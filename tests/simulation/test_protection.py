@@ -45,6 +45,30 @@ def test_of_two_ties_only_one_closes():
     assert hours_dark(study, ("a-b", 10, 5))[0]["c"] == pytest.approx(1 + 4 * 0.3)
 
 
+def test_the_tie_with_the_most_to_spare_closes():
+    weak_behind = [line("s", "x", capacity_kw=10), line("x", "c", capacity_kw=1000, **TIE)]
+    study = feeder(*weak_behind, line("s", "c", capacity_kw=500, **TIE))
+    assert hours_dark(study, ("a-b", 10, 5))[0]["c"] == 1
+
+
+def test_a_transfer_never_displaces_healthy_customers():
+    healthy = [line("s", "x", capacity_kw=130), line("x", "y"), line("y", "z", cost_per_kwh=0.01)]
+    study = tiny(
+        [line("s", "a", switching_time_h=1), line("a", "x", **TIE), *healthy],
+        dict.fromkeys("az", 100),
+    )
+    assert hours_dark(study, ("s-a", 10, 5))[0] == {"a": pytest.approx(1 + 4 * 0.7), "z": 0}
+
+
+def test_a_share_that_flutters_with_the_load_is_one_interruption():
+    noisy = [gs.Load(node="a", power_kw=100, std_fraction=0.1)]
+    study = tiny(
+        [line("s", "a", switching_time_h=1), line("s", "a", capacity_kw=50, name="tie", **TIE)],
+        noisy,
+    )
+    assert hours_dark(study, ("s-a", 10, 48))[1].saifi.mean == pytest.approx(1, abs=0.2)
+
+
 def test_ties_close_in_series_through_a_node_with_no_load():
     study = feeder(line("s", "x", **TIE), line("x", "c", **TIE))
     assert hours_dark(study, ("a-b", 10, 5))[0]["c"] == 1
