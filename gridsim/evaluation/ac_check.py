@@ -37,6 +37,9 @@ class ACCheck(Summarised):
     diverged, unchecked_islands
         Counts of snapshots: with no AC solution, and with an island that runs on its own
         sources, whose voltages cannot be checked.
+    held_at_limits
+        The count of snapshots in which dispatch filled a feeder, and so shed load or curtailed
+        generation before the AC power flow could see an overload.
     nodes, feeders
         Worst first: each node's voltage range, each feeder's highest current as a share of its
         limit, and how often each is in violation.
@@ -53,6 +56,7 @@ class ACCheck(Summarised):
     overload_probability: Estimate
     diverged: int
     unchecked_islands: int
+    held_at_limits: int
     nodes: pd.DataFrame
     feeders: pd.DataFrame
 
@@ -64,6 +68,8 @@ class ACCheck(Summarised):
             "count as violations, and are left out of the voltages and losses.": self.diverged,
             f"In {self.unchecked_islands:,} snapshots an island ran on its own sources. Its "
             "voltages were not checked.": self.unchecked_islands,
+            f"In {self.held_at_limits:,} snapshots a feeder was full, so dispatch shed load or "
+            "curtailed first. Uncontrolled, the network would do worse.": self.held_at_limits,
         }
         return tuple(note for note, count in notes.items() if count)
 
@@ -77,6 +83,7 @@ class ACCheck(Summarised):
             ("Probability of an overload", self.overload_probability),
             ("Snapshots", f"{self.snapshots:,}"),
             ("  diverged", f"{self.diverged:,}"),
+            ("  held at a feeder's limit", f"{self.held_at_limits:,}"),
             ("  with an unchecked island", f"{self.unchecked_islands:,}"),
         ]
 
@@ -116,7 +123,11 @@ def ac_check(
     heaviest = np.full(len(layout.grid.ends), np.nan)
     capacity_kw = np.where(layout.grid.capacity_kw > 0, layout.grid.capacity_kw, np.nan)
     for block in sample:
-        flows, has_island = _flows(model, block, units)
+        dispatch = block.dispatch(units)
+        flows, has_island = _flows(model, block, dispatch.power_kw)
+        counts["full"] += int(
+            (np.abs(dispatch.flow_kw) > capacity_kw - SHED_TOLERANCE_KW).any(axis=1).sum()
+        )
         loading = flows.current_kva / capacity_kw
         outside, over = (flows.voltage_pu < low_pu) | (flows.voltage_pu > high_pu), loading > 1
         violated = outside.any(axis=1) | over.any(axis=1) | ~flows.converged
@@ -132,7 +143,8 @@ def ac_check(
     if np.isnan(lowest).all():
         raise SolverError(
             f"none of the {snapshots:,} snapshots has an AC solution ({counts['diverged']:,} "
-            "diverged); check the units of the impedances and loads with gridsim describe"
+            "diverged); check the units of the impedances and loads, and note that "
+            "only main supplies hold a voltage"
         )
 
     nodes = pd.DataFrame(
@@ -155,16 +167,17 @@ def ac_check(
         violation_probability=means["any"].estimate(),
         overload_probability=means["any over"].estimate(),
         diverged=counts["diverged"],
+        held_at_limits=counts["full"],
         unchecked_islands=counts["islands"],
         nodes=nodes.iloc[np.argsort(np.minimum(lowest - low_pu, high_pu - highest), kind="stable")],
         feeders=feeders.sort_values("max_loading", ascending=False),
     )
 
 
-def _flows(model: ACModel, block: Block, units: Floats) -> tuple[ACFlows, Bools]:
+def _flows(model: ACModel, block: Block, power_kw: Floats) -> tuple[ACFlows, Bools]:
     """The AC solution of a block's dispatch, and which snapshots have a live island."""
-    layout, power_kw = block.layout, block.dispatch(units).power_kw
-    is_slack = np.zeros(len(units), bool)
+    layout = block.layout
+    is_slack = np.zeros(power_kw.shape[1], bool)
     is_slack[layout.export_columns] = layout.is_supply[layout.exporter]
     is_slack[layout.site_columns] = layout.is_supply
     drawn_kw, nodes = np.where(is_slack, 0.0, -power_kw), layout.grid.nodes

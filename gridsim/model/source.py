@@ -94,7 +94,7 @@ class PowerSource(Repairable):
     @property
     def nameplate_kw(self) -> float:
         """The size of one unit, for tables and pictures: ``rated_kw`` if it has one, else NaN."""
-        return getattr(self, "rated_kw", None) or np.nan
+        return getattr(self, "rated_kw", np.nan)
 
 
 def has_process(technology: PowerSource) -> bool:

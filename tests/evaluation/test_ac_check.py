@@ -33,6 +33,12 @@ def test_a_plan_raises_the_voltage():
     assert check.max_voltage_pu == pytest.approx(far_voltage_pu(-1900), abs=1e-6)
 
 
+def test_curtailment_that_hides_an_overload_is_counted():
+    check = gs.ac_check(tiny([line("s", "a", **WIRE, capacity_kw=100)], {"a": 300}), snapshots=3)
+    assert check.held_at_limits == 3
+    assert "a feeder was full" in check.notes[0]
+
+
 def test_islands_and_divergence_are_counted():
     half = {"failure_rate_per_h": 1, "repair_time_h": 1}
     island = tiny([line("s", "a", **WIRE, **half)], {"a": 10}, [("a", gs.Generator(rated_kw=5))])

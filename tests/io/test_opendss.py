@@ -84,6 +84,29 @@ def test_a_balanced_circuit_has_the_voltages_and_losses_of_opendss(tmp_path):
     assert check.losses_kw.mean == pytest.approx(dss.Circuit.Losses()[0] / 1000, rel=1e-3)
 
 
+@pytest.mark.parametrize(
+    "opening",
+    [
+        "new recloser.r monitoredobj=line.t state=open",
+        "new fuse.f monitoredobj=line.t\nopen line.t 1",
+    ],
+)
+def test_an_open_switch_with_a_device_stays_open(tmp_path, opening):
+    study = imported(tmp_path, f"{CIRCUIT}new line.t bus1=s bus2=b switch=y\n{opening}\nsolve")
+    assert feeders(study)["line.t"].normally_open
+
+
+def test_an_open_delta_regulator_boosts_the_voltage(tmp_path):
+    units = [
+        f"new transformer.r{n} phases=1 buses=[s.{n}.2 r.{n}.2] conns=[delta delta] "
+        "kvs=[12.47 12.47] kvas=[2000 2000] xhl=0.1 taps=[1 1.05]"
+        for n in (1, 3)
+    ]
+    jumper = "new line.jumper phases=1 bus1=s.2 bus2=r.2 r1=0.001 x1=0 r0=0.001 x0=0"
+    (bank,) = imported(tmp_path, "\n".join([HEAD, *units, jumper])).network.feeders
+    assert bank.tap_ratio == pytest.approx(1 / 1.05)
+
+
 def test_thousands_of_buses_with_service_transformers(tmp_path):
     lines = [HEAD]
     for n in range(1, 1001):
@@ -111,11 +134,19 @@ def test_thousands_of_buses_with_service_transformers(tmp_path):
 def test_a_circuit_cannot_run_commands_or_leave_files(tmp_path, monkeypatch):
     (work := tmp_path / "work").mkdir()
     monkeypatch.chdir(work)
-    imported(tmp_path, CIRCUIT + "solve\nshow voltages\nexport currents\nplot circuit")
+    (tmp_path / "Parts.DSS").write_text(f"/* new lime.x\n*/\n{CIRCUIT}")
+    reports = (
+        "solve\nshow voltages\nexp currents\nexport voltages v.csv\nsave circuit\nplot circuit"
+    )
+    assert gs.describe(imported(tmp_path, f"Compile (parts.dss)\n{reports}")).load_kw == 1200
     with pytest.raises(gs.InputError, match="OpenDSS says"):
         imported(tmp_path, CIRCUIT + "DOScmd echo hello > made.txt")
     assert Path.cwd() == work
-    assert sorted(path.name for path in tmp_path.rglob("*")) == ["my master.dss", "work"]
+    assert sorted(path.name for path in tmp_path.rglob("*")) == [
+        "Parts.DSS",
+        "my master.dss",
+        "work",
+    ]
 
 
 @pytest.mark.parametrize(

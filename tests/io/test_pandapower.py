@@ -103,6 +103,8 @@ def test_nothing_is_dropped_silently():
     net = everything()
     pp.create_storage(net, 3, 0.05, 0.2, soc_percent=50)
     pp.create_asymmetric_load(net, 3, 0.01, 0.02, 0.03)
+    pp.create_storage(net, 3, 0, 0.4)
+    pp.create_sgen(net, 3, 0)
     pp.create_dcline(net, 1, 3, 1, 0, 0, 1, 1)
     study = gs.import_network(net)
     said = " ".join(study.assumptions)
@@ -114,6 +116,7 @@ def test_nothing_is_dropped_silently():
         "load 4",
         "dcline",
         "storage 0",
+        "sgen 1",
         "asymmetric_load 0",
     ):
         assert element in said

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from gridsim.io.importers.draft import Draft, Row
 
 GRID_COST_PER_KWH = 0.14
+CHARGE_COST_PER_KWH = 0.15  # above the supply's, so that a snapshot keeps storage for outages
 # Those of the Roy Billinton Test System, with transformers replaced rather than repaired.
 _LINE_PER_KM_YEAR, _TRANSFORMER_PER_YEAR = 0.065, 0.015
 _REPAIR_H = {"line": 5.0, "switch": 5.0, "transformer": 10.0}
@@ -25,6 +26,10 @@ _SWITCHING_H = 1.0
 def complete(draft: "Draft") -> dict[str, Any]:
     """Fill the draft's gaps, and return the study's economics, weather and candidates."""
     busbars = draft.busbars()
+    for row in draft.lines_on_loops():
+        if not row.get("protection") and row.get("switching_time_h") is None:
+            row |= {"protection": "breaker", "disconnector": "both", "switching_time_h": 0.0}
+            draft.assumed("lines on a closed loop have breakers at both ends", _name(row))
     for row in draft.feeders:
         if marks := [*_failure_data(draft, row), *_protection(draft, row, busbars)]:
             row["note"] = "; ".join(filter(None, [row.get("note"), f"assumed: {', '.join(marks)}"]))
@@ -60,8 +65,12 @@ def complete(draft: "Draft") -> dict[str, Any]:
     }
 
 
+def _name(row: "Row") -> str:
+    return row.get("name") or f"{row['from_node']}-{row['to_node']}"
+
+
 def _failure_data(draft: "Draft", row: "Row") -> list[str]:
-    marks, kind, name = [], row["kind"], row.get("name") or f"{row['from_node']}-{row['to_node']}"
+    marks, kind, name = [], row["kind"], _name(row)
     rates = [row.get(field) for field in (*FAILURE_FIELDS, "failure_rate_per_km_year")]
     if all(rate is None for rate in rates):
         if kind == "switch" or row.get("normally_open"):
@@ -94,9 +103,11 @@ def _protection(draft: "Draft", row: "Row", busbars: set[str]) -> list[str]:
     if row.get("protection"):
         return []
     leaves_busbar = (row["from_node"] in busbars) != (row["to_node"] in busbars)
-    if row["kind"] == "transformer" or (row["kind"] == "line" and leaves_busbar):
+    start_kv, end_kv = (draft.nodes[row[end]].get("voltage_kv") for end in ("from_node", "to_node"))
+    is_transformer = row["kind"] == "transformer" and start_kv != end_kv  # a regulator has none
+    if is_transformer or (row["kind"] == "line" and leaves_busbar):
         row["protection"] = "breaker"
-        name = row.get("name") or f"{row['from_node']}-{row['to_node']}"
+        name = _name(row)
         draft.assumed("a breaker on each transformer and each line that leaves a substation", name)
         return ["breaker"]
     row["protection"] = "none"

@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 from gridsim.core.errors import Fault, listing, refuse
@@ -64,14 +65,31 @@ class Draft:
         if power_kw:
             self.add_source(name, node, Generator, rated_kw=-power_kw)
 
+    def add_generator(self, name: str, node: str, power_kw: float, kvar: float) -> None:
+        if power_kw < 0:
+            self.add_load(name, node, -power_kw, -kvar, customers=0)
+            self.approximated("generators with negative power, as loads", name)
+            return
+        self.add_source(name, node, Generator, rated_kw=power_kw)
+        if power_kw:
+            self.approximated("generators, as giving their present power in every hour", name)
+        if kvar:
+            self.add_shunt(node, kvar)
+            self.approximated("the reactive power of generators, as shunts", name)
+
     def add_shunt(self, node: str, kvar: float) -> None:
         self.nodes[node]["shunt_kvar"] = self.nodes[node].get("shunt_kvar", 0.0) + kvar
 
     def add_source(self, element: str, node: str, kind: type[PowerSource], **fields: Any) -> None:
         """Existing generation or storage. Equal machines share one technology."""
+        if not fields["rated_kw"] or not fields.get("energy_kwh", 1) > 0:
+            self.skipped("generators and storage of no size, after scaling", element)
+            return
         if kind is Storage:
-            fields.setdefault("charge_cost_per_kwh", assumptions.GRID_COST_PER_KWH)
-        technology = self._builder.construct(kind, tidy(fields), (self.name, element))
+            fields["charge_cost_per_kwh"] = assumptions.CHARGE_COST_PER_KWH
+        fields = tidy(fields)
+        fields.setdefault("rated_kw", math.nan)  # so that the error names it
+        technology = self._builder.construct(kind, fields, (self.name, element))
         if technology is None:
             return
         size = f"{technology.nameplate_kw:.12g}kw".replace(".", "_")
@@ -81,18 +99,25 @@ class Draft:
         self.sources.append(Source(node=node, technology=name))
         self.assumed("existing generators and storage never fail and cost nothing to run", element)
 
-    def busbars(self) -> set[str]:
-        """The nodes of main supplies, and those that only transformers and switches lead to."""
+    def _links(self, is_wanted: Callable[[Row], bool]) -> tuple[dict[str, int], graph.Adjacency]:
         index = {name: number for number, name in enumerate(self.nodes)}
         ends = [(index[row["from_node"]], index[row["to_node"]]) for row in self.feeders]
-        inside = [
-            number
-            for number, row in enumerate(self.feeders)
-            if row["kind"] != "line" and not row.get("normally_open")
+        closed = [
+            n
+            for n, row in enumerate(self.feeders)
+            if is_wanted(row) and not row.get("normally_open")
         ]
-        links = graph.adjacency(len(index), ends, inside)
+        return index, graph.adjacency(len(index), ends, closed)
+
+    def busbars(self) -> set[str]:
+        """The nodes of main supplies, and those that only transformers and switches lead to."""
+        index, links = self._links(lambda row: row["kind"] != "line")
         reached = graph.hops(links, [index[node] for node, _ in self.supplies])
         return {name for name, number in index.items() if number in reached}
+
+    def lines_on_loops(self) -> list[Row]:
+        looped = sorted(graph.on_loops(self._links(lambda row: True)[1]))
+        return [self.feeders[n] for n in looped if self.feeders[n]["kind"] == "line"]
 
     def finish(self) -> Study:
         for row in [row for row in self.feeders if row["from_node"] == row["to_node"]]:

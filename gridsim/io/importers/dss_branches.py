@@ -72,22 +72,30 @@ class Branches:
         self.rows += [common | row for row in read(element)]
 
     def _line(self, element: Element) -> list[Row]:
-        lines, given, phases = self.dss.Lines, element.given, element.phases
+        lines, given = self.dss.Lines, element.given
+        nodes = [*element.conductors[0], *range(len(element.conductors[0]) + 1, element.phases + 1)]
+        nodes = nodes[: element.phases]
+        is_live = np.isin(nodes, (1, 2, 3)) if set(nodes) & {1, 2, 3} else np.ones(len(nodes), bool)
+        phases = int(is_live.sum())
         lines.Name(element.name.partition(".")[2])
         code = self.codes.get(lines.LineCode().lower(), {})
         length, is_switch = lines.Length(), lines.IsSwitch()
         code_km = _KM.get(code.get("units", ""))
         unit_km = _KM.get(given.get("units", "")) or code_km
         # All the power flows in this line's phases, so they look like three of higher impedance.
-        series = [
-            _sequence(matrix) * length * 3 / phases for matrix in (lines.RMatrix(), lines.XMatrix())
-        ]
+        matrix = np.reshape(
+            np.add(lines.RMatrix(), 1j * np.array(lines.XMatrix())), (len(nodes), -1)
+        )
+        if not is_live.all():  # Kron reduction of a neutral that is modelled as a conductor
+            matrix = np.linalg.inv(np.linalg.inv(matrix)[is_live][:, is_live])
+        impedance_ohm = _sequence(matrix) * length * 3 / phases
+        capacitance = np.reshape(lines.CMatrix(), (len(nodes), -1))[is_live][:, is_live]
         row: Row = {
             "kind": "switch" if is_switch else "line",
             "length_km": length * unit_km if unit_km and not is_switch else None,
-            "resistance_ohm": series[0],
-            "reactance_ohm": series[1],
-            "capacitance_nf": max(_sequence(lines.CMatrix()), 0) * length * phases / 3,
+            "resistance_ohm": impedance_ohm.real,
+            "reactance_ohm": impedance_ohm.imag,
+            "capacitance_nf": max(_sequence(capacitance), 0) * length * phases / 3,
             "disconnector": "both" if is_switch else "none",
         }
         amps = lines.NormAmps()
@@ -101,6 +109,8 @@ class Branches:
             units = length if "faultrate" in given or not code_km else length * unit_km / code_km  # type: ignore[operator]
             row["failure_rate_per_year"] = data["faultrate"] * units * data.get("pctperm", 20) / 100
             row["repair_time_h"] = data.get("repair", 3.0) or None
+            if "faultrate" not in given:
+                self.draft.assumed("a line has its line code's fault rate", element.name)
             self.draft.skipped("temporary faults: only the pctperm share of a fault rate counts")
         elif data.get("repair"):
             row["repair_time_h"] = data["repair"]
@@ -120,7 +130,7 @@ class Branches:
             Winding(self.node(bus), kv * tap)
             for bus, kv, tap in zip(element.buses[:3], rated_kv, taps, strict=False)
         ]
-        if given.get("pctnoloadloss") or given.get("pctimag"):
+        if any(numbers(dss, name)[0] for name in ("%noloadloss", "%imag")):
             self.draft.skipped(
                 "the iron losses and magnetising current of transformers", element.name
             )
@@ -157,7 +167,7 @@ class Branches:
         self.draft.approximated(
             "three-winding transformers, as three legs to a star node", element.name
         )
-        rows = [first | {"to_node": star.node, "disconnector": "from"}]
+        rows = [first | {"to_node": star.node, "disconnector": "from", "protection": "breaker"}]
         rows[0]["transformer"] = _Transformer(windings[0], star, legs[0], kva[0], 1.0)
         for n in (1, 2):
             rows.append(
@@ -198,7 +208,17 @@ class Branches:
     def finish(self) -> None:
         self._spread_voltages()
         banks = defaultdict(list)
+        bridged = {
+            frozenset((r["from_node"], r["to_node"]))
+            for r in self.rows
+            if "transformer" in r and len(r["conductors"]) == 1
+        }
         for row in self.rows:
+            is_one_wire = "transformer" not in row and len(row["conductors"]) <= 1
+            if is_one_wire and frozenset((row["from_node"], row["to_node"])) in bridged:
+                # As a balanced branch it would short the taps of the open-delta bank beside it.
+                self.draft.approximated("jumpers and neutrals, as part of their bank", row["name"])
+                continue
             row.pop("ratio", None)
             if each := row.pop("transformer", None):
                 ends = each.start, each.end

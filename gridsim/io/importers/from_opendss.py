@@ -15,7 +15,6 @@ from gridsim.model.names import as_name
 from gridsim.model.study import Study
 from gridsim.model.technologies.solar import SolarPV
 from gridsim.model.technologies.storage import Storage
-from gridsim.model.technologies.supply import Generator
 
 _DEVICES = {"fuse": "fuse", "recloser": "breaker", "relay": "breaker"}
 _BRANCHES = ("line", "transformer", "autotrans", "reactor", "capacitor")
@@ -40,10 +39,11 @@ class _Importer:
             self.dss.Circuit.SetActiveElement(name)
             element = Element.active(self.dss)
             is_branch = kind in _BRANCHES and len(set(element.buses)) > 1
-            if element.is_enabled or is_branch:
-                yield element
+            is_off = not element.is_enabled or (element.is_open and kind not in _DEVICES)
+            if is_off and not is_branch:
+                self.draft.skipped("parts that are disabled or switched off", element.name)
             else:
-                self.draft.skipped("disabled parts", element.name)
+                yield element
 
     def node(self, element: Element) -> str:
         return self.branches.node(element.buses[0])
@@ -52,6 +52,8 @@ class _Importer:
         draft, dss = self.draft, self.dss
         protection = self.protection()
         self.solve()
+        if dss.Solution.Year():
+            draft.skipped("load growth: the loads are those of the base year")
         self.branches = Branches(dss, draft)
         for source in self.elements("vsource"):
             (base_kv,), (voltage_pu,) = numbers(dss, "basekv"), numbers(dss, "pu")
@@ -85,21 +87,25 @@ class _Importer:
 
     def protection(self) -> dict[str, str]:
         """The device on each branch. Each is taken out of the circuit, lest a solve trip it."""
-        devices, commands = {}, []
+        devices, names = {}, []
         for kind, device in _DEVICES.items():
             for element in self.elements(kind):
                 value = self.dss.Properties.Value
                 branch = (value("switchedobj") or value("monitoredobj")).lower()
                 devices[branch] = device
-                is_open = "open" in str(element.given.get("normal", "")).lower()
-                commands += [
-                    f"disable {element.name}",
-                    f"{'open' if is_open else 'close'} {branch} {value('switchedterm')}",
-                ]
-                self.draft.approximated(
-                    "protective devices, as perfectly coordinated and at the supply end",
-                    element.name,
-                )
+                names.append(element.name)
+                if branch.partition(".")[0] in _BRANCHES:
+                    self.draft.approximated(
+                        "protective devices, as perfectly coordinated and at the supply end",
+                        element.name,
+                    )
+                else:
+                    self.draft.skipped("protective devices that are not on a branch", element.name)
+        # To disable a device also closes its branch, so an open one is opened again.
+        commands = [f"disable {name}" for name in names]
+        for branch in devices:
+            if self.dss.Circuit.SetActiveElement(branch) >= 0 and Element.active(self.dss).is_open:
+                commands.append(f"open {branch} 1")
         for command in commands:
             self.dss.Text.Command(command)
         return devices
@@ -173,9 +179,10 @@ class _Importer:
             return numbers(self.dss, name)[0]
 
         for each in self.elements("generator"):
-            draft.add_source(each.name, self.node(each), Generator, rated_kw=number("kw"))
-            draft.approximated(
-                "generators, as giving their kW always, at unity power factor", each.name
+            is_fixed = self.dss.Properties.Value("status").lower() == "fixed"
+            scale = 1.0 if is_fixed else self.dss.Solution.GenMult()
+            draft.add_generator(
+                each.name, self.node(each), scale * number("kw"), scale * number("kvar")
             )
         for each in self.elements("pvsystem"):
             draft.add_source(

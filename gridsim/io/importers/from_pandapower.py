@@ -17,7 +17,6 @@ from gridsim.io.text import read_text
 from gridsim.model.names import as_name
 from gridsim.model.study import Study
 from gridsim.model.technologies.storage import Storage
-from gridsim.model.technologies.supply import Generator
 
 _SIDES = ("hv", "mv", "lv")
 _POWER_COLUMNS = {"ward": ("s", "z"), "xward": ("s", "z"), "asymmetric": ("_a", "_b", "_c")}
@@ -184,7 +183,9 @@ class _Importer:
             ends = (winding, star) if side == "hv" else (star, winding)
             feeder = transformer_row(self.draft, f"{label} {side}", *ends, leg_pu, kva[0])
             feeder |= {"capacity_kw": leg_kva, "disconnector": "from" if side == "hv" else "to"}
-            if side != "hv":  # it is one machine: its first leg fails for all three
+            if side == "hv":
+                feeder["protection"] = "breaker"
+            else:  # it is one machine: its first leg fails for all three
                 feeder |= {"failure_rate_per_year": 0.0, "protection": "none"}
             own = [switch for switch in switches if switch["bus"] == row[f"{side}_bus"]]
             self.add_branch(feeder, row, own)
@@ -261,27 +262,28 @@ class _Importer:
                 if row.get("slack"):
                     draft.supplies.append((node, row.get("vm_pu", 1.0)))
                     draft.approximated("slack generators, as main supplies", label)
-                elif power_kva.real < 0:
-                    draft.add_load(label, node, -power_kva.real, -power_kva.imag, customers=0)
-                    draft.approximated("generators with negative power, as loads", label)
-                elif power_kva.real == 0:
-                    draft.skipped("generators whose power times scaling is zero", label)
                 else:
-                    draft.add_source(label, node, Generator, rated_kw=power_kva.real)
-                    draft.approximated(
-                        "generators, as a constant p_mw times scaling at unity power factor",
-                        label,
-                    )
+                    draft.add_generator(label, node, power_kva.real, power_kva.imag)
+                    if table == "gen":
+                        draft.skipped(
+                            "voltage control by generators, so the AC check may differ", label
+                        )
         for label, _, row in self.elements("storage", "bus"):
             ratings_mw = (
                 abs(row.get(key, 0.0)) for key in ("p_mw", "sn_mva", "max_p_mw", "min_p_mw")
             )
+            energy_kwh = 1000 * (row["max_e_mwh"] - row.get("min_e_mwh", 0.0))
+            if not (rated_kw := 1000 * max(ratings_mw)):
+                rated_kw = energy_kwh / 4
+                draft.assumed("storage with no power given empties in four hours", label)
+            if row.get("p_mw") or row.get("q_mvar"):
+                draft.skipped("the set points of storage", label)
             draft.add_source(
                 label,
                 self.node[row["bus"]],
                 Storage,
-                rated_kw=1000 * max(ratings_mw) * row.get("scaling", 1.0),
-                energy_kwh=1000 * (row.get("max_e_mwh", 0.0) - row.get("min_e_mwh", 0.0)),
+                rated_kw=rated_kw * row.get("scaling", 1.0),
+                energy_kwh=energy_kwh,
                 initial_fraction=min(max(row.get("soc_percent", 100.0) / 100, 0.0), 1.0),
             )
             draft.approximated("storage, as a lossless reserve rated at its largest power", label)
