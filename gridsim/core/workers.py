@@ -110,9 +110,8 @@ def _pack(job: Callable[..., Any], own_code: Iterable[object]) -> bytes:
         sys.modules[name]
         for name in names - cloudpickle.list_registry_pickle_by_value()
         if name.partition(".")[0] != "gridsim"
-        and not (getattr(sys.modules.get(name), "__file__", None) or installed[0]).startswith(
-            installed
-        )
+        and (file := getattr(sys.modules.get(name), "__file__", None))
+        and not file.startswith(installed)
     ]
     with contextlib.ExitStack() as stack:
         for module in modules:

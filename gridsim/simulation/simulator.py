@@ -13,10 +13,11 @@ from gridsim.model.draws import Draws
 from gridsim.model.layout import Layout
 from gridsim.model.plan import Plan
 from gridsim.model.study import Study
+from gridsim.simulation.blame import Blame
 from gridsim.simulation.operator import Operation, Operator
 from gridsim.simulation.outcome import KnownOutcomes, outcome_of
 from gridsim.simulation.parts import Event
-from gridsim.simulation.tally import Blame, Tally, Totals
+from gridsim.simulation.tally import Tally, Totals
 from gridsim.simulation.timeline import Steps, Timeline
 from gridsim.simulation.world import Roster, UserProcess, World
 
