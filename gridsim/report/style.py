@@ -15,9 +15,8 @@ else:
     Axes = Any  # matplotlib is an extra
 
 # The palette of Okabe and Ito, which readers with any common colour blindness can tell apart.
-ORANGE, BLUE, GREEN, RED, SKY, PINK, YELLOW = PALETTE = (
-    "#E69F00", "#0072B2", "#009E73", "#D55E00", "#56B4E9", "#CC79A7", "#F0E442",
-)  # fmt: skip
+ORANGE, BLUE, RED = "#E69F00", "#0072B2", "#D55E00"
+PALETTE = (ORANGE, BLUE, "#009E73", RED, "#56B4E9", "#CC79A7", "#F0E442")
 GREY, LIGHT_GREY = "#555555", "#BBBBBB"
 PER_H = r"\$/h"
 Z95 = 1.96

@@ -106,6 +106,13 @@ def _mean_loads_kw(layout: Layout) -> Floats:
     return mean_kw * (1 + std * np.exp(-0.5 / std**2) / np.sqrt(2 * np.pi) / ndtr(1 / std))
 
 
+def _unrepresentable(layout: Layout, low_kw: Floats) -> Iterator[Fault]:
+    for (_, name), technology, kw in zip(layout.sites, layout.technologies, low_kw, strict=True):
+        if has_process(technology) or kw < 0:
+            what = "states of its own" if has_process(technology) else "a source that draws power"
+            yield Fault((name,), f"the analytic method cannot represent {what}; {_REMEDY}")
+
+
 class _FailureModes:
     """Who is shed in each state, checked to be the same in a year's worst hour and its best."""
 
@@ -115,18 +122,7 @@ class _FailureModes:
         cycle = len(layout.cycle_hour)
         year = operator.inputs(Draws(layout, np.arange(max(YEAR_H, cycle)) % cycle, (0,), True))
         low_kw, high_kw = year.site_kw.min(axis=0), year.site_kw.max(axis=0)
-        refuse(
-            Fault((name,), f"the analytic method cannot represent {what}; {_REMEDY}")
-            for name, what in {
-                name: "states of its own"
-                if has_process(technology)
-                else "a source that draws power"
-                for (_, name), technology, kw in zip(
-                    layout.sites, layout.technologies, low_kw, strict=True
-                )
-                if has_process(technology) or kw < 0
-            }.items()
-        )
+        refuse(dict.fromkeys(_unrepresentable(layout, low_kw)))
         stores = operator.stores
         low_kw[stores.sites] = 0
         high_kw[stores.sites] = np.maximum(

@@ -23,7 +23,7 @@ from gridsim.powerflow.market import Dispatch, Market
 from gridsim.powerflow.trading import Tariffs, dearest_delivery_per_kwh
 
 NUDGE_PER_KWH = 1e-5  # ranks equal prices; far above the LP's tolerance and below any real cost
-OWN, SURPLUS, BACKUP = range(3)
+OWN = 0  # the first of a store's three columns
 
 _STORE = np.dtype(
     [(name, "f8") for name in ["energy_kwh", "reserve_kwh", "efficiency", "drain_kw", "surplus"]]

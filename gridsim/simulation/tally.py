@@ -56,7 +56,7 @@ _Table = TypeVar("_Table", _Shortfalls, _Losses, _Culprits)
 
 
 def _joined(pieces: list[_Table]) -> _Table:
-    return pieces[0]._make(map(np.concatenate, zip(*pieces, strict=True)))
+    return type(pieces[0])(*map(np.concatenate, zip(*pieces, strict=True)))
 
 
 class Tally:
@@ -95,7 +95,7 @@ class Tally:
         """An interruption that is under way at the start began earlier, so it is not counted."""
         steps, losses = _joined(self._shortfalls), _joined(self._losses)
         by_load = np.argsort(losses.load, kind="stable")
-        step, load, share, lost_kw = (column[by_load] for column in losses)
+        step, load, share, lost_kw = _Losses._make(column[by_load] for column in losses)
         hours, continues = steps.duration_h[step], np.zeros(len(step), bool)
         continues[1:] = (load[1:] == load[:-1]) & (np.diff(steps.number[step]) == 1)
         if momentary_h:

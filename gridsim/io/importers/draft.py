@@ -143,20 +143,14 @@ class Draft:
         tables: dict[str, Any] = {
             "nodes": built(Node, (tidy({"name": n} | row) for n, row in self.nodes.items())),
             "feeders": built(Feeder, map(tidy, self.feeders)),
-            "loads": built(
-                Load,
-                (
-                    tidy(row) | {"power_kw": tidy(row).get("power_kw", math.nan)}
-                    for row in self.loads
-                ),
-            ),
+            "loads": built(Load, ({"power_kw": math.nan} | tidy(row) for row in self.loads)),
         }
         refuse(self._builder.faults)
         notes = [
             f"{what} ({listing(dict.fromkeys(elements))})." if elements else f"{what}."
-            for what, elements in sorted(
-                self._notes.items(), key=lambda note: note[0].split(":")[0], reverse=True
-            )
+            for kind in ("Skipped", "Approximated", "Assumed")
+            for what, elements in self._notes.items()
+            if what.startswith(kind)
         ]
         return Study(
             name=self.name,
