@@ -98,6 +98,8 @@ def _plan(args: Namespace) -> Answer:
         f"Searching on {args.snapshots:,} snapshots. Ctrl-C gives the best plan so far.",
         file=sys.stderr,
     )
+    if evaluator.engine == "cvxpy" and not is_exact:
+        warn("Every evaluation here is an LP. --method exact needs about a hundredth as many.")
     with progress_bar(type(method).__name__, "rounds" if is_exact else "generations") as show:
 
         def report(progress: Progress) -> None:

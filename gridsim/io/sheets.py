@@ -48,6 +48,8 @@ def read_sheet(path: Path, sheet: str | None, role: str) -> tuple[str, list[list
         rows = _rows(path, book[name])
         if any(_is_formula(cell) for row in rows for cell in row):
             rows = _calculated(path, rows, load(data_only=True)[name])
+        if _has_merged_cells(path):
+            _fill_merged(rows, load(read_only=False)[name].merged_cells.ranges)
     return name, rows
 
 
@@ -74,6 +76,23 @@ def _rows(path: Path, sheet: Any) -> list[list[Any]]:
         if (cells := cells + len(row) + 1) > MAX_CELLS:
             raise InputError(f"{path}: has over {MAX_CELLS:,} cells; delete the unused ones")
     return rows
+
+
+def _has_merged_cells(path: Path) -> bool:
+    """openpyxl's quick reader does not say, and its full one is slow."""
+    with zipfile.ZipFile(path) as archive:
+        sheets = (name for name in archive.namelist() if "worksheets/" in name)
+        return any(b"mergeCell " in archive.read(name) for name in sheets)
+
+
+def _fill_merged(rows: list[list[Any]], ranges: Any) -> None:
+    """A cell merged down a column shows one value in every row, but holds it only in the first."""
+    for merged in ranges:
+        first, *others = rows[merged.min_row - 1 : merged.max_row] or [[]]
+        if merged.min_col == merged.max_col <= len(first):
+            for row in filter(any, others):
+                row += [None] * (merged.min_col - len(row))
+                row[merged.min_col - 1] = first[merged.min_col - 1]
 
 
 def _is_formula(cell: Any) -> bool:

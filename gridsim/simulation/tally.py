@@ -1,6 +1,7 @@
 """The indices of IEEE 1366 for a stretch of years, by load and by the part to blame."""
 
-from typing import NamedTuple, TypeVar
+from collections.abc import Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import attrs
 import numpy as np
@@ -115,7 +116,7 @@ class Tally:
             np.bincount(step, v * self.weight[load], len(steps.year)) for v in (begun, dark_h)
         ]
         culprits = _joined(self._culprits)
-        amounts = (
+        amounts: Iterator[Any] = (
             culprits.share * values[culprits.shortfall]
             for values in (*by_step, steps.shed_kw * steps.duration_h)
         )

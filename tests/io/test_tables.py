@@ -82,6 +82,14 @@ def test_a_sheet_of_a_workbook(tmp_path):
         load(tmp_path, CLEAN, "net.xlsx")
 
 
+def test_a_cell_merged_down_a_column_holds_for_each_row(tmp_path):
+    rows = [["from_node", "to_node", "capacity_kw"], ["a", "b", 70], ["a", "c"]]
+    book, data = openpyxl.load_workbook(io.BytesIO(workbook(feeders=rows))), io.BytesIO()
+    book["feeders"].merge_cells("C2:C3")
+    book.save(data)
+    assert [f.capacity_kw for f in load(tmp_path, data.getvalue(), "n.xlsx").feeders] == [70, 70]
+
+
 @pytest.mark.parametrize(("decimal", "kw"), [(",", 1.234), (".", 1234)])
 def test_an_ambiguous_number_names_the_setting_that_settles_it(tmp_path, decimal, kw):
     table = "from_node;to_node;capacity_kw\na;b;1,234\n"
