@@ -25,13 +25,13 @@ from gridsim.simulation.result import Reliability
 
 _MOST_ROWS = 200
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1d1d1d; max-width: 56rem; margin: 2rem auto;
+body { font: 16px/1.5 system-ui, sans-serif; color: #1d1d1d; max-width: 60rem; margin: 2rem auto;
   padding: 0 1rem; overflow-wrap: anywhere }
 h1 { margin-bottom: 0 } h2 { margin-top: 2.2rem; border-bottom: 1px solid #ddd }
 .answer { font-size: 1.2rem; background: #eef5fa; border-left: 4px solid #0072b2; padding: 1rem }
 .quiet { color: #555; font-size: .9rem } .table { overflow-x: auto }
-table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums }
-th, td { padding: .25rem .7rem; text-align: right; border-bottom: 1px solid #e5e5e5;
+table { border-collapse: collapse; font-size: .85rem; font-variant-numeric: tabular-nums }
+th, td { padding: .25rem .55rem; text-align: right; border-bottom: 1px solid #e5e5e5;
   white-space: nowrap } th { white-space: normal; overflow-wrap: normal }
 td:first-child, th:first-child, .facts td { text-align: left } .facts td { white-space: normal }
 figure { margin: 1.5rem 0; break-inside: avoid } figcaption { font-weight: 600 } img { width: 100% }
