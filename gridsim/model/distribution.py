@@ -8,8 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gridsim.core.arrays import Floats
+from gridsim.core.errors import InputError
 
 _QUANTILES = 4096
+_NEGATIVE_SHARE = 1e-4  # a tail this thin, as of a narrow normal, is read as zero
 
 
 class Distribution:
@@ -18,21 +20,20 @@ class Distribution:
     def __init__(self, law: Any) -> None:
         self.law = _parse(law) if isinstance(law, str) else law
         # scipy's classic distributions have ppf, and its newer ones icdf
-        quantile = getattr(self.law, "ppf", None) or getattr(self.law, "icdf", None)
+        self._quantile: Any = getattr(self.law, "ppf", None) or getattr(self.law, "icdf", None)
         try:
             self.mean_h = float(self.law.mean())
-            shortest_h = float(self.law.support()[0])
+            short_h = float(self._quantile(_NEGATIVE_SHARE))
         except (AttributeError, TypeError) as error:
-            raise ValueError(
+            raise InputError(
                 f"{law!r} is not a distribution with all its parameters ({error}); "
                 "give one such as weibull_min(c=2, scale=1000)"
             ) from None
-        if quantile is None or not (0 < self.mean_h < np.inf and shortest_h >= -1):
-            raise ValueError(
+        if not (0 < self.mean_h < np.inf and short_h >= 0):
+            raise InputError(
                 f"{self} is not a distribution of durations; "
-                "it needs a finite, positive mean and no negative values"
+                "it needs a finite, positive mean and next to no negative values"
             )
-        self._quantile = quantile
 
     def quantiles_h(self, probabilities: ArrayLike) -> Floats:
         return np.maximum(self._quantile(np.asarray(probabilities)), 0.0)
@@ -87,7 +88,7 @@ def _parse(text: str) -> Any:
             **{each.arg: float(ast.literal_eval(each.value)) for each in call.keywords},
         )
     except (SyntaxError, AttributeError, TypeError, ValueError):
-        raise ValueError(
+        raise InputError(
             f"cannot read {text!r}; give a scipy.stats distribution and its parameters, "
             "such as weibull_min(c=2, scale=1000)"
         ) from None

@@ -61,7 +61,7 @@ def test_distributions_come_from_scipy_or_from_text():
     given = line("a", "b", failure_distribution=stats.weibull_min(c=2, scale=1e3), repair_time_h=1)
     assert given == given.replace(failure_distribution="weibull_min(c=2, scale=1000)")
     assert 1 / given.failures_per_h == pytest.approx(1e3 * math.gamma(1.5))
-    for bad in (stats.norm(5, 1), stats.lognorm, "print('x')", "lognorm(s=__import__('os'))"):
+    for bad in (stats.norm(1, 1), stats.lognorm, "print('x')", "lognorm(s=__import__('os'))"):
         with pytest.raises(ValueError, match="distribution"):
             given.replace(repair_distribution=bad)
 

@@ -14,7 +14,7 @@ LAWS = [
     {"failure_rate_per_h": 1 / 400, "repair_time_h": 100, "switching_time_h": 60},
     {
         "failure_distribution": stats.gamma(4, scale=100),
-        "repair_distribution": stats.uniform(50, 100),
+        "repair_distribution": stats.norm(100, 20),
     },
     {
         "failure_distribution": stats.weibull_min(0.5, scale=200),
