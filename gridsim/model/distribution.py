@@ -20,8 +20,8 @@ class Distribution:
     def __init__(self, law: Any) -> None:
         self.law = _parse(law) if isinstance(law, str) else law
         # scipy's classic distributions have ppf, and its newer ones icdf
-        self._quantile: Any = getattr(self.law, "ppf", None) or getattr(self.law, "icdf", None)
         try:
+            self._quantile = self.law.ppf if hasattr(self.law, "ppf") else self.law.icdf
             self.mean_h = float(self.law.mean())
             short_h = float(self._quantile(_NEGATIVE_SHARE))
         except (AttributeError, TypeError) as error:

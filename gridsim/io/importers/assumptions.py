@@ -37,6 +37,8 @@ def complete(draft: "Draft") -> dict[str, Any]:
         draft.assumed("a load with no count of customers has one")
     if any(row.get("profile") is None for row in draft.loads):
         draft.assumed("a load with no profile is constant")
+    if not any(row.get("cost_per_kwh") for row in draft.feeders):
+        draft.assumed("feeders cost nothing, so a plan's sites are arbitrary where no limit binds")
     draft.assumed("sources trip when they lose the main supply (islanding = false)")
 
     load_kw = math.fsum(row["power_kw"] for row in draft.loads if row["power_kw"] > 0)
