@@ -29,7 +29,7 @@ def hops(links: Adjacency, starts: Iterable[int], without: Container[int] = ()) 
 
 
 def spanning_forest(links: Adjacency, roots: Iterable[int] = ()) -> dict[int, tuple[int, int]]:
-    """Each node's (feeder, parent), parents first. A root has (-1, -1)."""
+    """Each node's (feeder, parent), depth first and parents first. A root has (-1, -1)."""
     forest: dict[int, tuple[int, int]] = {}
     for root in (*roots, *range(len(links))):
         stack = [(root, -1, -1)]

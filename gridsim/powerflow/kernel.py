@@ -1,5 +1,9 @@
 """The exact dispatch of a forest, compiled with numba.
 
+Most of a network, in most hours, is calm: no limit binds, and the supply at the root sets every
+price. One pass up each tree guesses that, and checks it. Only the subtrees where the guess fails
+are cleared in full, as follows.
+
 The cost of a subtree's net export is convex and piecewise linear. It is kept as segments on two
 sides of zero: power in use, which an import could replace, and spare power, which could be
 exported. Going up the tree, each node pools its children's segments, swaps spare for used power
@@ -12,55 +16,32 @@ of the path to the root, a used segment's key is ``depth - slope`` and a spare o
 Each side is a pair of pairing heaps over the same segments, one for each end, so pooling takes
 constant time and a long chain costs no more than a bush.
 
-Nodes are numbered children first. All compiled functions stay in this file because numba's cache
-does not notice a change in another one.
+Compiled functions that call each other stay in this file, because numba's cache does not notice a
+change in another one.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numba import prange, uint64
 
-from gridsim.core.arrays import Floats, Ints
+from gridsim.core.arrays import Floats
 from gridsim.core.compiled import compiled
-
-# Indices are unsigned throughout, because numba tests every signed one for wrapping around.
-NONE, ONE, TWO = np.uint64(0), np.uint64(1), np.uint64(2)
+from gridsim.powerflow.book import NONE, ONE, TWO, Book
 
 # Segment i is entry 2i of a near-end heap and entry 2i + 1 of a far-end heap. The even entry holds
 # its kW, which is zero once it has left either heap. Entry 0 stands for an empty heap.
 ENTRY = np.dtype(
     [("key", "f8"), ("kw", "f8"), ("child", "u4"), ("sibling", "u4"), ("column", "u8")], align=True
 )
-SIDE = np.dtype(
-    [
-        ("near", "u8"),
-        ("far", "u8"),
-        ("kw", "f8"),
-        ("limit", "f8"),  # the key at which the feeder's capacity cut the side
-        ("need_kw", "f8"),  # on the used side: the node's own demand
-        ("price", "f8"),  # on the used side: the node's price if it did not trade with its parent
-    ],
-    align=True,
-)
+# `limit` is the key at which the feeder's capacity cut a side. The used side's `price` is the least
+# that the node's could be if it did not trade with its parent.
+SIDE = np.dtype([("near", "u8"), ("far", "u8"), ("kw", "f8"), ("limit", "f8"), ("price", "f8")])
+# A subtree under the guess, which holds if the root's price is at least `bar`. `need_kw` is the
+# demand of its top node alone.
+GUESS = np.dtype([("export_kw", "f8"), ("cost", "f8"), ("bar", "f8"), ("need_kw", "f8")])
 
 _inlined = compiled(_nrt=False, forceinline=True)  # no reference counting in the hot loops
-
-
-class Book(NamedTuple):
-    """A forest and its market. Per-node arrays describe the link to the node's parent."""
-
-    parent: Any  # a root is its own parent
-    first: Any  # row by node: where its columns start in `order`
-    bidders: Any  # the columns that bid in some row
-    bidder_node: Any
-    cheapest_link: Floats  # the least cost of any feeder at each node
-    capacity_kw: Floats  # row by node; zero at a root and where the link is out
-    depth: Floats  # row by node
-    order: Any  # row by column: the columns that have power, by node and then by price
-    unit_kw: Floats
-    price: Floats
-    price_range: Floats  # row by (cheapest offer, dearest bid)
 
 
 @_inlined
@@ -175,52 +156,37 @@ def _swap(
 
 
 @_inlined
-def _swap_all(heap: Any, used: Any, cheap: Any, depth: float, taken: Floats) -> float:
-    """``_swap`` at a root whose cheapest spare segment could replace all the power in use.
-
-    That is the usual case of a main supply. Order no longer matters, so the heap is only walked.
-    """
-    saved, entry = 0.0, used.near
-    heap[entry].sibling = NONE
-    while entry != NONE:
-        dear, entry = heap[entry], uint64(heap[entry].sibling)
-        saving = 2 * depth - dear.key - cheap.key
-        if saving > 0:
-            saved += dear.kw * saving
-            if len(taken):
-                taken[dear.column] -= dear.kw
-                taken[cheap.column] += dear.kw
-            child = uint64(dear.child)
-            while child != NONE:
-                following = uint64(heap[child].sibling)
-                heap[child].sibling = entry
-                entry, child = child, following
-    used.price = max(used.price, min(cheap.key - depth, depth - heap[used.near].key))
-    used.near = NONE
+def _import(heap: Any, used: Any, kw: float, depth: float, taken: Floats) -> float:
+    """Replace the dearest power in use with an import, and return what that power cost."""
+    saved = 0.0
+    while kw > 0 and used.near != NONE:
+        dear = heap[used.near]
+        part_kw = min(kw, dear.kw)
+        saved += part_kw * (depth - dear.key)
+        dear.kw -= part_kw
+        kw -= part_kw
+        if len(taken):
+            taken[dear.column] -= part_kw
+        used.near = _top(heap, used.near)
     return saved
 
 
 @_inlined
-def _clear(book: Book, row: Any, units: Floats, heap: Any, sides: Any, taken: Floats) -> float:
-    """The least cost of one row, or NaN if the pool of segments is too small.
-
-    If ``taken`` has room, it gets the used part of each offer and the unserved part of each bid.
-    """
+def _clear(book: Book, row: Any, top: Any, units: Floats, work: Any, taken: Floats) -> float:
+    """The least cost of a subtree that imports all it can, or NaN if the pool is too small."""
+    heap, sides, guesses, _ = work
     unit_kw, price, order = book.unit_kw[row], book.price[row], book.order[row]
     lowest, highest = book.price_range[row, 0], book.price_range[row, 1]
     heap[NONE].key, heap[NONE].kw = np.inf, 1.0
-    for node in range(len(sides)):
-        for side in (sides[node, 0], sides[node, 1]):
-            side.near, side.far, side.kw, side.limit, side.need_kw = NONE, NONE, 0.0, np.inf, 0.0
     # No offer can be used beyond the total demand. The cap keeps unlimited supplies finite.
     plenty_kw = 1.0
-    for bid in range(len(book.bidders)):
-        bid_kw = min(unit_kw[book.bidders[bid]] * units[book.bidders[bid]], 0.0)
-        sides[book.bidder_node[bid], 0].need_kw -= bid_kw
-        plenty_kw -= bid_kw
+    for node in range(book.subtree[top], top + ONE):
+        plenty_kw += guesses[node].need_kw
+        for side in (sides[node, 0], sides[node, 1]):
+            side.near, side.far, side.kw, side.limit = NONE, NONE, 0.0, np.inf
     cost, size = 0.0, TWO
 
-    for node in range(len(book.parent)):
+    for node in range(book.subtree[top], top + ONE):
         used, spare = sides[node, 0], sides[node, 1]
         depth, capacity_kw = book.depth[row, node], book.capacity_kw[row, node]
         start, stop = uint64(book.first[row, node]), uint64(book.first[row, node + 1])
@@ -229,7 +195,8 @@ def _clear(book: Book, row: Any, units: Floats, heap: Any, sides: Any, taken: Fl
         # Power from elsewhere costs at least `floor` here, and is worth at most `ceiling`.
         # Segments beyond them can never be swapped, so they only bound the node's price.
         floor, ceiling = lowest + book.cheapest_link[node], highest - book.cheapest_link[node]
-        need_kw, used.price = used.need_kw, lowest
+        need_kw, used.price = guesses[node].need_kw, lowest
+        dust_kw = 1e-14 * need_kw  # a rounding error must not buy a dear offer and set the price
         for place in range(start, stop):
             column = order[place]
             kw = unit_kw[column] * units[column]
@@ -237,7 +204,7 @@ def _clear(book: Book, row: Any, units: Floats, heap: Any, sides: Any, taken: Fl
                 continue
             slope, kw = price[column], min(abs(kw), plenty_kw)
             take_kw = min(kw, need_kw)
-            need_kw -= take_kw
+            need_kw = need_kw - take_kw if need_kw - take_kw > dust_kw else 0.0
             cost += take_kw * slope
             if len(taken):
                 taken[column] = take_kw
@@ -250,16 +217,90 @@ def _clear(book: Book, row: Any, units: Floats, heap: Any, sides: Any, taken: Fl
                 size = _add(heap, size, spare, depth + slope, kw - take_kw, column)
 
         if spare.near != NONE and used.near != NONE:
-            if capacity_kw <= 0 and heap[spare.near].kw >= used.kw:
-                cost -= _swap_all(heap, used, heap[spare.near], depth, taken)
-            else:
-                useful = floor, ceiling, 1e-14 * (depth + abs(lowest) + abs(highest))
-                size, saved = _swap(heap, size, used, spare, depth, useful, taken)
-                cost -= saved
+            useful = floor, ceiling, 1e-14 * (depth + abs(lowest) + abs(highest))
+            size, saved = _swap(heap, size, used, spare, depth, useful, taken)
+            cost -= saved
+        if node == top:
+            cost -= _import(heap, used, capacity_kw, depth, taken)
         used.price = max(used.price, depth - heap[used.near].key)
-        if capacity_kw > 0:
+        if capacity_kw > 0 and node == top:
+            used.limit, used.price = depth - used.price, np.inf
+        elif capacity_kw > 0:
             _pass_up(heap, used, sides[book.parent[node], 0], capacity_kw)
             _pass_up(heap, spare, sides[book.parent[node], 1], capacity_kw)
+    return cost
+
+
+@_inlined
+def _supply(book: Book, row: Any, root: Any, units: Floats) -> tuple[Any, float, float]:
+    """The column, size and price of a root's largest offer."""
+    supply, supply_kw, price = uint64(len(units)), 0.0, book.price_range[row, 0]
+    for place in range(uint64(book.first[row, root]), uint64(book.first[row, root + ONE])):
+        column = uint64(book.order[row, place])
+        kw = book.unit_kw[row, column] * units[column]
+        if kw > supply_kw:
+            supply, supply_kw, price = column, kw, book.price[row, column]
+    return supply, supply_kw, price
+
+
+@_inlined
+def _dispatch(book: Book, row: Any, root: Any, units: Floats, work: Any, taken: Floats) -> float:
+    """The least cost of one tree, or NaN if the pool of segments is too small.
+
+    If ``taken`` has room, it gets the used part of each offer and the unserved part of each bid.
+
+    The guess takes all that is cheaper than supply delivered from the root. True prices are no
+    higher, short of a limit, so a subtree that wants more than its link can carry truly does. It
+    imports the link's capacity whatever happens elsewhere, and can be cleared alone.
+    """
+    _, sides, guesses, tops = work
+    unit_kw, price, order = book.unit_kw[row], book.price[row], book.order[row]
+    supply, supply_kw, supply_price = _supply(book, row, root, units)
+    dearest = supply_price + 1e-12 * (1 + abs(supply_price))  # rounding must not decide a tie
+    for node in range(book.subtree[root], root + ONE):
+        guesses[node].export_kw, guesses[node].cost, guesses[node].bar = 0.0, 0.0, -np.inf
+    count, cost = NONE, 0.0  # the first `count` of `tops` head the subtrees to clear in full
+
+    for node in range(book.subtree[root], root + ONE):
+        guess = guesses[node]
+        depth, capacity_kw = book.depth[row, node], book.capacity_kw[row, node]
+        need_kw, made_kw, cost, own_price = 0.0, 0.0, guess.cost, book.price_range[row, 0]
+        for place in range(uint64(book.first[row, node]), uint64(book.first[row, node + ONE])):
+            column = uint64(order[place])
+            kw, slope = unit_kw[column] * units[column], price[column]
+            take_kw = abs(kw) if (slope - depth <= dearest) & (column != supply) else 0.0
+            need_kw -= min(kw, 0.0)
+            made_kw += take_kw
+            cost += take_kw * slope
+            own_price = slope if take_kw > 0 else own_price
+            if len(taken):
+                taken[column] = take_kw
+        export_kw, bar = guess.export_kw + made_kw - need_kw, max(guess.bar, own_price - depth)
+        guess.need_kw = need_kw
+        if len(taken):
+            sides[node, 0].limit = sides[node, 1].limit = np.inf
+            sides[node, 0].price = np.inf if export_kw < 0 else bar + depth
+
+        if node == root and -supply_kw <= export_kw <= 0 and bar <= dearest:
+            cost -= export_kw * supply_price
+            if len(taken) and export_kw < 0:
+                taken[supply], sides[node, 0].price = -export_kw, supply_price
+        elif capacity_kw <= 0 or export_kw < -capacity_kw:
+            while count and tops[count - ONE] >= book.subtree[node]:  # this subtree holds them
+                count -= ONE
+            tops[count], export_kw, cost, bar = node, -capacity_kw, 0.0, -np.inf
+            count += ONE
+        if node != root:
+            parent = guesses[book.parent[node]]
+            toll = depth - book.depth[row, book.parent[node]]
+            # An exporter's price is below its parent's, where the guess put it above.
+            bar = np.inf if export_kw > capacity_kw else bar + 2 * toll * (export_kw > 0)
+            parent.export_kw += export_kw
+            parent.cost += cost + toll * abs(export_kw)
+            parent.bar = max(parent.bar, bar)
+
+    for index in range(count):
+        cost += _clear(book, row, tops[index], units, work, taken)
     return cost
 
 
@@ -287,22 +328,30 @@ def _read_out(book: Book, row: int, units: Floats, sides: Any, out: Any) -> None
             price[node] = min(max(linked, depth - used.limit), spare.limit - depth)
 
 
+@compiled(_nrt=False)
+def _solve_row(book: Book, row: Any, units: Floats, work: Any, cost: Floats, out: Any) -> bool:
+    """Clear one row for every plan, and say whether the pool of segments was large enough."""
+    taken = out[0][row] if len(out[0]) else units[0, :0]
+    for plan in range(len(units)):  # innermost: like plans take like branches
+        total, left = 0.0, uint64(len(book.parent))
+        while left:  # tree by tree
+            total += _dispatch(book, row, left - ONE, units[plan], work, taken)
+            left = book.subtree[left - ONE]
+        cost[plan, row] = total
+        if np.isnan(total):
+            return False
+    if len(taken):
+        _read_out(book, row, units[0], work[1], out)
+    return True
+
+
 @compiled()
 def _solve_rows(start: int, stop: int, book: Book, units: Floats, cost: Floats, out: Any) -> None:
-    heap = np.empty(8 * units.shape[1] + 8, ENTRY)
-    sides = np.empty((len(book.parent), 2), SIDE)
-    record = len(out[0]) > 0
-    nowhere = np.empty(0)
+    heap, nodes = np.empty(8 * units.shape[1] + 8, ENTRY), len(book.parent)
+    rest = np.empty((nodes, 2), SIDE), np.empty(nodes, GUESS), np.empty(nodes, np.uint64)
     for row in range(uint64(start), uint64(stop)):
-        taken = out[0][row] if record else nowhere
-        for plan in range(len(units)):  # innermost: like plans take like branches
-            while True:
-                cost[plan, row] = _clear(book, row, units[plan], heap, sides, taken)
-                if not np.isnan(cost[plan, row]) or len(heap) > 2**26:
-                    break
-                heap = np.empty(2 * len(heap), ENTRY)
-        if record:
-            _read_out(book, row, units[0], sides, out)
+        while not _solve_row(book, row, units, (heap, *rest), cost, out) and len(heap) <= 2**26:
+            heap = np.empty(2 * len(heap), ENTRY)
 
 
 def solve(book: Book, units: Floats, cost: Floats, out: Any) -> None:
@@ -315,46 +364,3 @@ def solve_in_parallel(threads: int, book: Book, units: Floats, cost: Floats, out
     rows = cost.shape[1]
     for part in prange(threads):
         _solve_rows(rows * part // threads, rows * (part + 1) // threads, book, units, cost, out)
-
-
-@compiled()
-def sort_columns(starts: Ints, columns: Any, unit_kw: Floats, price: Floats) -> Any:
-    """A book's ``first``, ``order`` and ``price_range``, from the columns of each node."""
-    first = np.zeros((len(unit_kw), len(starts)), np.uint32)
-    order = np.empty(unit_kw.shape, np.uint32)
-    price_range = np.zeros((len(unit_kw), 2))
-    for row in range(len(unit_kw)):
-        lowest, highest, count = np.inf, -np.inf, NONE
-        for node in range(len(starts) - 1):
-            start = count
-            for index in range(uint64(starts[node]), uint64(starts[node + 1])):
-                column = columns[index]
-                slope, place = price[row, column], count
-                if unit_kw[row, column] == 0:
-                    continue
-                if unit_kw[row, column] > 0:
-                    lowest = min(lowest, slope)
-                else:
-                    highest = max(highest, slope)
-                while place > start and price[row, order[row, place - ONE]] > slope:
-                    order[row, place] = order[row, place - ONE]
-                    place -= ONE
-                order[row, place] = column
-                count += ONE
-            first[row, node + 1] = count
-        if np.isfinite(lowest):
-            price_range[row, 0], price_range[row, 1] = lowest, max(lowest, highest)
-        elif np.isfinite(highest):
-            price_range[row] = highest
-    return first, order, price_range
-
-
-@compiled()
-def path_costs(parent: Ints, link_cost: Floats) -> Floats:
-    """The cost from each node to its root, from that of each link."""
-    depth = link_cost.copy()
-    for row in range(len(depth)):
-        for node in range(len(parent) - 1, -1, -1):
-            if parent[node] != node:
-                depth[row, node] += depth[row, parent[node]]
-    return depth

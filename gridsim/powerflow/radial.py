@@ -12,6 +12,7 @@ from gridsim.core.errors import SolverError
 from gridsim.model import graph
 from gridsim.model.layout import Grid
 from gridsim.powerflow import kernel
+from gridsim.powerflow.book import Book, path_costs, sort_columns
 from gridsim.powerflow.market import Dispatch, Market
 
 _NO_OUTPUT = (np.empty((0, 0)),) * 3
@@ -65,16 +66,19 @@ class RadialEngine:
                 for feeder in links[first]:
                     self._child[feeder] = self._rank[node]
                     self._direction[feeder] = 1 if grid.ends[feeder, 0] == node else -1
+        self._subtree = np.arange(grid.nodes, dtype=np.uint64)
+        for node, parent in enumerate(self._parent.tolist()):
+            self._subtree[parent] = min(self._subtree[parent], self._subtree[node])
         self._single = np.array([link[0] for link in links.values() if len(link) == 1], np.int64)
         self._bundles = [np.array(link) for link in links.values() if len(link) > 1]
         self._cheapest_link = np.full(grid.nodes, np.inf)
         for end in grid.ends[grid.closed].T:
             np.minimum.at(self._cheapest_link, self._rank[end], grid.cost_per_kwh[grid.closed])
-        self._column_rank = column_rank = self._rank[column_node]
+        column_rank = self._rank[column_node]
         self._columns = np.argsort(column_rank, kind="stable").astype(np.uint64)
         self._starts = np.searchsorted(column_rank[self._columns], np.arange(grid.nodes + 1))
 
-    def prepare(self, market: Market) -> tuple[kernel.Book, list[Floats]]:
+    def prepare(self, market: Market) -> tuple[Book, list[Floats]]:
         grid, up, single = self.grid, market.feeder_up, self._single
         capacity_kw, link_cost = np.zeros((2, len(up), grid.nodes))
         capacity_kw[:, self._child[single]] = np.where(up[:, single], grid.capacity_kw[single], 0)
@@ -88,16 +92,14 @@ class RadialEngine:
             capacity_kw[:, child] = np.where(share.any(axis=1), total_kw.min(axis=1), 0)
             link_cost[:, child] = (share * grid.cost_per_kwh[bundle]).sum(axis=1)
         unit_kw, price = map(np.ascontiguousarray, (market.unit_kw, market.price_per_kwh))
-        first, order, price_range = kernel.sort_columns(self._starts, self._columns, unit_kw, price)
-        bids = np.flatnonzero(unit_kw.min(axis=0) < 0)
-        book = kernel.Book(
+        first, order, price_range = sort_columns(self._starts, self._columns, unit_kw, price)
+        book = Book(
             parent=self._parent,
+            subtree=self._subtree,
             first=first,
-            bidders=bids.astype(np.uint64),
-            bidder_node=self._column_rank[bids].astype(np.uint64),
             cheapest_link=self._cheapest_link,
             capacity_kw=capacity_kw,
-            depth=kernel.path_costs(self._parent, link_cost),
+            depth=path_costs(self._parent, link_cost),
             order=order,
             unit_kw=unit_kw,
             price=price,
@@ -116,10 +118,10 @@ class RadialEngine:
         total = weight.sum(axis=1, keepdims=True)
         return np.divide(weight, total, np.zeros_like(weight), where=total > 0)
 
-    def costs(self, prepared: tuple[kernel.Book, list[Floats]], units: Floats) -> Floats:
+    def costs(self, prepared: tuple[Book, list[Floats]], units: Floats) -> Floats:
         return self._solve(prepared[0], units, _NO_OUTPUT)
 
-    def dispatch(self, prepared: tuple[kernel.Book, list[Floats]], units: Floats) -> Dispatch:
+    def dispatch(self, prepared: tuple[Book, list[Floats]], units: Floats) -> Dispatch:
         book, shares = prepared
         power_kw = np.zeros_like(book.unit_kw)
         export_kw, price = np.zeros((2, *book.depth.shape))
@@ -134,7 +136,7 @@ class RadialEngine:
             nodal_price_per_kwh=price[:, self._rank],
         )
 
-    def _solve(self, book: kernel.Book, units: Floats, out: Any) -> Floats:
+    def _solve(self, book: Book, units: Floats, out: Any) -> Floats:
         cost = np.empty((len(units), len(book.unit_kw)))
         arguments = book, np.ascontiguousarray(units), cost, out
         if (work := cost.size * units.shape[1]) < _WORTH_THREADS:

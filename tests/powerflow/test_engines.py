@@ -1,5 +1,6 @@
 """The kernel against the LP, each checked for feasibility and for optimal prices."""
 
+import attrs
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -49,6 +50,27 @@ def random_case(seed, nodes, parallel):
     return grid, rng.integers(nodes, size=columns), market, units
 
 
+def fed_case(seed, nodes, parallel):
+    """The same with a large supply at each root and few outages, so that much of it is calm."""
+    grid, column_node, market, units = random_case(seed, nodes, parallel)
+    rng = np.random.default_rng([seed, 1])
+    roots = rng.choice(nodes, min(nodes, 2), replace=False)
+    supply_kw = rng.choice([60, 400, np.inf], (ROWS, len(roots)))
+    price = rng.choice([-0.02, 0.04, 0.05, 0.15, 0.4], supply_kw.shape)  # ties with the others
+    market = Market(
+        unit_kw=np.c_[np.minimum(market.unit_kw, rng.choice([1, 10, 40])), supply_kw],
+        price_per_kwh=np.c_[market.price_per_kwh, price],
+        feeder_up=market.feeder_up | (rng.random(market.feeder_up.shape) < 0.8),
+    )
+    grid = attrs.evolve(
+        grid, roots=tuple(roots.tolist()), capacity_kw=grid.capacity_kw * rng.choice([1, 4])
+    )
+    return grid, np.r_[column_node, roots], market, np.r_[units, np.ones(len(roots))]
+
+
+CASES = pytest.mark.parametrize("make_case", [random_case, fed_case])
+
+
 def assert_feasible(grid, column_node, market, units, dispatch):
     size_kw, power_kw, flow_kw = market.size_kw(units), dispatch.power_kw, dispatch.flow_kw
     assert (power_kw >= np.minimum(size_kw, 0) - 1e-7).all()
@@ -67,20 +89,21 @@ def assert_feasible(grid, column_node, market, units, dispatch):
 
 def dual_value(grid, column_node, market, units, price):
     """The Lagrangian bound at these prices. It equals the cost only if they are optimal."""
-    size_kw = np.minimum(market.size_kw(units), 1e4)
+    size_kw = np.minimum(market.size_kw(units), 1e5)
     nodal, own = price[:, column_node], market.price_per_kwh
     columns = np.where(
         size_kw > 0, size_kw * np.minimum(own - nodal, 0), -size_kw * np.minimum(own, nodal)
     )
     spread = np.abs(price[:, grid.ends[:, 0]] - price[:, grid.ends[:, 1]]) - grid.cost_per_kwh
-    capacity_kw = np.minimum(grid.capacity_kw, 1e4) * (market.feeder_up & grid.closed)
+    capacity_kw = np.minimum(grid.capacity_kw, 1e5) * (market.feeder_up & grid.closed)
     return columns.sum(axis=1) - (capacity_kw * np.maximum(spread, 0)).sum(axis=1)
 
 
+@CASES
 @settings(max_examples=200)
 @given(st.integers(0, 2**32), st.integers(1, 14), st.sampled_from([0, 0, 0.4]))
-def test_the_kernel_and_the_lp_agree(seed, nodes, parallel):
-    grid, column_node, market, units = case = random_case(seed, nodes, parallel)
+def test_the_kernel_and_the_lp_agree(make_case, seed, nodes, parallel):
+    grid, column_node, market, units = case = make_case(seed, nodes, parallel)
     kernel, lp = (choose_engine(grid, column_node, choice) for choice in ("auto", "cvxpy"))
     assert (kernel.name, lp.name) == ("radial", "cvxpy")
     ours, theirs = (engine.dispatch(engine.prepare(market), units) for engine in (kernel, lp))
@@ -93,9 +116,10 @@ def test_the_kernel_and_the_lp_agree(seed, nodes, parallel):
             assert bound == pytest.approx(dispatch.cost_per_h, abs=1e-7)
 
 
+@CASES
 @pytest.mark.parametrize("seed", range(6))
-def test_the_kernel_is_optimal_on_large_forests(seed):
-    grid, column_node, market, units = case = random_case(seed, 400, 0)
+def test_the_kernel_is_optimal_on_large_forests(make_case, seed):
+    grid, column_node, market, units = case = make_case(seed, 400, 0)
     engine = choose_engine(grid, column_node)
     dispatch = engine.dispatch(engine.prepare(market), units)
     assert_feasible(*case, dispatch)
@@ -128,3 +152,23 @@ def test_the_kernel_grows_its_pool_when_segments_keep_changing_sides():
     ours = kernel.dispatch(kernel.prepare(case[2]), case[3])
     assert_feasible(*case, ours)
     assert ours.cost_per_h == pytest.approx(lp.dispatch(case[2], case[3]).cost_per_h, abs=1e-7)
+
+
+def test_rounding_in_unserved_bids_does_not_let_a_dear_offer_set_the_price():
+    grid = Grid(
+        nodes=2,
+        ends=np.array([[0, 1]]),
+        closed=np.ones(1, bool),
+        capacity_kw=np.full(1, np.inf),
+        cost_per_kwh=np.zeros(1),
+        rad_per_kw=np.zeros(1),
+        roots=(0,),
+    )
+    market = Market(
+        unit_kw=np.array([[1000, 400, -125, -3.3, 40]]),  # the bids' sum, less each, is not zero
+        price_per_kwh=np.array([[0.9, 0.05, 0.04, 0.04, 0.6]]),
+        feeder_up=grid.closed[None],
+    )
+    engine = choose_engine(grid, np.array([0, 0, 1, 1, 1]))
+    price = engine.dispatch(engine.prepare(market), np.ones(5)).nodal_price_per_kwh
+    assert ((price >= 0.04) & (price <= 0.05)).all()
