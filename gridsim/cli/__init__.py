@@ -1,6 +1,8 @@
 """The ``gridsim`` command: arguments in, tables out."""
 
+import atexit
 import contextlib
+import gc
 import json
 import sys
 import warnings
@@ -13,6 +15,7 @@ from gridsim.core.errors import InputError, MissingExtraError, SolverError, Stud
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit with 0, or 2 for bad input, 1 for a failed solve and 130 for Ctrl-C."""
     arguments = build_parser().parse_args(argv)
+    atexit.register(gc.freeze)  # collecting numba's objects on the way out takes half a second
     try:
         # Only the answer may reach standard output, whatever a plugin or a library prints.
         with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
