@@ -156,30 +156,34 @@ def _swap(
 
 
 @_inlined
-def _import(heap: Any, used: Any, kw: float, depth: float, taken: Floats) -> float:
-    """Replace the dearest power in use with an import, and return what that power cost."""
-    saved = 0.0
-    while kw > 0 and used.near != NONE:
-        dear = heap[used.near]
-        part_kw = min(kw, dear.kw)
-        saved += part_kw * (depth - dear.key)
-        dear.kw -= part_kw
+def _trade(heap: Any, side: Any, export_kw: float, depth: float, taken: Floats) -> float:
+    """The cost of exporting the cheapest spare power, or of importing for the dearest in use."""
+    cost, kw = 0.0, abs(export_kw)
+    while kw > 0:
+        nearest = heap[side.near]
+        side.limit = nearest.key
+        if side.near == NONE:
+            break
+        part_kw = min(kw, nearest.kw)
+        cost += part_kw * (nearest.key - depth)
+        nearest.kw -= part_kw
         kw -= part_kw
         if len(taken):
-            taken[dear.column] -= part_kw
-        used.near = _top(heap, used.near)
-    return saved
+            taken[nearest.column] += np.copysign(part_kw, export_kw)
+        side.near = _top(heap, side.near)
+    return cost
 
 
 @_inlined
 def _clear(book: Book, row: Any, top: Any, units: Floats, work: Any, taken: Floats) -> float:
-    """The least cost of a subtree that imports all it can, or NaN if the pool is too small."""
+    """The least cost of a subtree with its export fixed, or NaN if the pool is too small."""
     heap, sides, guesses, _ = work
     unit_kw, price, order = book.unit_kw[row], book.price[row], book.order[row]
     lowest, highest = book.price_range[row, 0], book.price_range[row, 1]
     heap[NONE].key, heap[NONE].kw = np.inf, 1.0
     # No offer can be used beyond the total demand. The cap keeps unlimited supplies finite.
-    plenty_kw = 1.0
+    export_kw = guesses[top].export_kw
+    plenty_kw = 1.0 + max(export_kw, 0.0)
     for node in range(book.subtree[top], top + ONE):
         plenty_kw += guesses[node].need_kw
         for side in (sides[node, 0], sides[node, 1]):
@@ -221,11 +225,11 @@ def _clear(book: Book, row: Any, top: Any, units: Floats, work: Any, taken: Floa
             size, saved = _swap(heap, size, used, spare, depth, useful, taken)
             cost -= saved
         if node == top:
-            cost -= _import(heap, used, capacity_kw, depth, taken)
+            cost += _trade(heap, spare if export_kw > 0 else used, export_kw, depth, taken)
         used.price = max(used.price, depth - heap[used.near].key)
-        if capacity_kw > 0 and node == top:
+        if node == top and export_kw < 0:
             used.limit, used.price = depth - used.price, np.inf
-        elif capacity_kw > 0:
+        elif node != top and capacity_kw > 0:
             _pass_up(heap, used, sides[book.parent[node], 0], capacity_kw)
             _pass_up(heap, spare, sides[book.parent[node], 1], capacity_kw)
     return cost
@@ -251,7 +255,8 @@ def _dispatch(book: Book, row: Any, root: Any, units: Floats, work: Any, taken: 
 
     The guess takes all that is cheaper than supply delivered from the root. True prices are no
     higher, short of a limit, so a subtree that wants more than its link can carry truly does. It
-    imports the link's capacity whatever happens elsewhere, and can be cleared alone.
+    imports the link's capacity whatever happens elsewhere, and can be cleared alone. So can one
+    that offers more than its link can carry, if that much would still pay at the root.
     """
     _, sides, guesses, tops = work
     unit_kw, price, order = book.unit_kw[row], book.price[row], book.order[row]
@@ -285,22 +290,28 @@ def _dispatch(book: Book, row: Any, root: Any, units: Floats, work: Any, taken: 
             cost -= export_kw * supply_price
             if len(taken) and export_kw < 0:
                 taken[supply], sides[node, 0].price = -export_kw, supply_price
-        elif capacity_kw <= 0 or export_kw < -capacity_kw:
+        elif capacity_kw <= 0 or abs(export_kw) > capacity_kw:
             while count and tops[count - ONE] >= book.subtree[node]:  # this subtree holds them
                 count -= ONE
-            tops[count], export_kw, cost, bar = node, -capacity_kw, 0.0, -np.inf
+            guess.export_kw = export_kw = np.copysign(capacity_kw, export_kw)
+            tops[count], cost = node, 0.0
+            bar = supply_price - 2 * depth if export_kw > 0 else -np.inf  # checked below
             count += ONE
         if node != root:
             parent = guesses[book.parent[node]]
             toll = depth - book.depth[row, book.parent[node]]
             # An exporter's price is below its parent's, where the guess put it above.
-            bar = np.inf if export_kw > capacity_kw else bar + 2 * toll * (export_kw > 0)
+            bar += 2 * toll * (export_kw > 0)
             parent.export_kw += export_kw
             parent.cost += cost + toll * abs(export_kw)
             parent.bar = max(parent.bar, bar)
 
-    for index in range(count):
-        cost += _clear(book, row, tops[index], units, work, taken)
+    while count:
+        count -= ONE
+        top = tops[count]
+        cost += _clear(book, row, top, units, work, taken)
+        if guesses[top].export_kw > 0 and sides[top, 1].limit > dearest:  # it might not pay
+            tops[0], count, cost, guesses[root].export_kw = root, ONE, 0.0, 0.0
     return cost
 
 
