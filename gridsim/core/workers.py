@@ -21,6 +21,7 @@ T = TypeVar("T")
 
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _QUEUED_TASKS = 512
+_IDLE_S = 300  # a worker takes seconds to start, so it waits this long for the next job
 _local = threading.local()
 
 
@@ -90,7 +91,8 @@ def run_tasks(
 def _local_processes(workers: int) -> Iterator[Executor]:
     import loky  # unlike multiprocessing, it needs no `if __name__ == "__main__"` in a script
 
-    pool = loky.get_reusable_executor(workers, env=dict.fromkeys(_THREAD_SETTINGS, "1"))
+    one_thread = dict.fromkeys(_THREAD_SETTINGS, "1")
+    pool = loky.get_reusable_executor(workers, timeout=_IDLE_S, env=one_thread)
     try:
         yield pool
     except BaseException:
