@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import itertools
 import os
 import sys
 import sysconfig
@@ -73,8 +74,10 @@ def run_tasks(
         reported: set[Future[T]] = set()
         depth = _QUEUED_TASKS if executor else 4 * workers
         while True:
-            while len(pending) < depth and (following := next(waiting, None)) is not None:
-                pending.append(pool.submit(_run_packed, packed, following))
+            # Results that wait their turn behind a slow task must not leave workers idle.
+            room = min(depth + len(reported), _QUEUED_TASKS) - len(pending)
+            for task in itertools.islice(waiting, max(room, 0)):
+                pending.append(pool.submit(_run_packed, packed, task))
             if not pending:
                 return
             done, _ = wait(set(pending) - reported, return_when=FIRST_COMPLETED)

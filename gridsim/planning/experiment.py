@@ -67,36 +67,38 @@ def compare(
     keys = [(setting, run) for run in range(runs) for setting in range(len(methods))]
     store = _Store(Path(folder), evaluator, methods, runs, seed) if folder is not None else None
     results = store.finished(keys) if store else {}
-    optimum = _search(evaluator, Exact(gap=1e-5), time_limit_s=120)
 
-    def keep(done: tuple[_Key, SearchResult]) -> None:
+    def keep(done: tuple[_Key | None, SearchResult]) -> None:
+        key, result = done
+        if key is None:
+            return
         if store:
-            store.save(*done)
-        results.update([done])
+            store.save(key, result)
+        results[key] = result
         if progress:
             progress(len(results), len(keys))
 
+    proof = None, Exact(gap=1e-5)  # a task too, so that no worker waits for it
     tasks = [
         ((setting, run), methods[setting].replace(seed=seed * 1_000_000 + run))
         for setting, run in keys
         if (setting, run) not in results
     ]
     job, workers = functools.partial(_run, evaluator), cores() if workers is None else workers
-    for _ in run_tasks(job, tasks, workers, executor, evaluator._own_code(), keep):
-        pass
+    (_, optimum), *_ = run_tasks(
+        job, [proof, *tasks], workers, executor, evaluator._own_code(), keep
+    )
     grouped = {m: [results[n, run] for run in range(runs)] for n, m in enumerate(methods)}
     return summarise(evaluator, grouped, optimum, seed)
 
 
-def _search(evaluator: Evaluator, method: DE | Exact, **options: Any) -> SearchResult:
-    result = method.run(evaluator, **options)
+def _run(
+    evaluator: Evaluator, key: _Key | None, method: DE | Exact
+) -> tuple[_Key | None, SearchResult]:
+    result = method.run(evaluator, time_limit_s=120 if key is None else None)
     if result.ending == "interrupted":
         raise KeyboardInterrupt  # half a run must not pass for a whole one
-    return result
-
-
-def _run(evaluator: Evaluator, key: _Key, method: DE) -> tuple[_Key, SearchResult]:
-    return key, attrs.evolve(_search(evaluator, method), population=None)
+    return key, attrs.evolve(result, population=None)
 
 
 class _Store:
