@@ -10,7 +10,7 @@ from gridsim.io.importers import import_network
 from gridsim.io.plan_file import load_plan, save_plan
 from gridsim.io.result_file import load_result, save_result
 from gridsim.io.study_file import load_study
-from gridsim.io.writing import save_study
+from gridsim.io.study_writing import save_study
 from gridsim.model.conditions import Conditions
 from gridsim.model.economics import Economics
 from gridsim.model.feeder import Feeder

@@ -10,15 +10,16 @@ from typing import Any
 import pandas as pd
 
 from gridsim import _api as gs
+from gridsim.arrays.layout import Layout
+from gridsim.arrays.review import implausible
 from gridsim.cli.output import Answer, answer, progress_bar, rows, table, written
 from gridsim.core.errors import InputError, import_extra, warn
-from gridsim.core.files import check_free
+from gridsim.core.files import check_free, write_files
 from gridsim.core.workers import dask_executor
 from gridsim.io.plugins import load_plugin
-from gridsim.io.writing import copy_study, frame_bytes, write_files
-from gridsim.model.layout import Layout
-from gridsim.model.records import plain, to_json
-from gridsim.model.review import implausible
+from gridsim.io.study_writing import copy_study
+from gridsim.io.tables.writing import frame_bytes
+from gridsim.planning.records import plain, to_json
 from gridsim.planning.watch import Progress
 from gridsim.report import tables
 from gridsim.report.page import render

@@ -11,7 +11,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from gridsim.core.display import readable
-from gridsim.model.records import strict_json
+from gridsim.planning.records import strict_json
 
 
 @attrs.frozen

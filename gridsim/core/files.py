@@ -1,7 +1,7 @@
 """Writing files so that nothing is lost."""
 
 import uuid
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from gridsim.core.errors import InputError, listing
@@ -31,3 +31,11 @@ def check_free(paths: Iterable[Path], overwrite: bool) -> None:
             f"will not overwrite {listing(taken)}. Choose another place, "
             "or pass --force (overwrite=True in Python)"
         )
+
+
+def write_files(files: Mapping[Path, str | bytes], overwrite: bool) -> list[Path]:
+    """Write all of them or, if one is in the way, none."""
+    check_free(files, overwrite)
+    for path, content in files.items():
+        write_atomically(path, content)
+    return list(files)

@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import Bools, Floats
 from gridsim.core.checks import Bounds, Count, require
 from gridsim.core.display import Rows, Summarised
@@ -16,7 +17,6 @@ from gridsim.core.estimate import Estimate, Moments
 from gridsim.evaluation.evaluator import MAX_SNAPSHOTS
 from gridsim.evaluation.result import grouped
 from gridsim.evaluation.sample import Block, Sample
-from gridsim.model.layout import Layout
 from gridsim.model.plan import Plan, Slot, as_plan
 from gridsim.model.study import Study
 from gridsim.powerflow.ac import ACFlows, ACModel

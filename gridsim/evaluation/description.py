@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 
+from gridsim.arrays.layout import Layout
+from gridsim.arrays.review import implausible, peak_loads_kw, unsupplied_nodes
 from gridsim.core.arrays import YEAR_H
 from gridsim.core.checks import require
 from gridsim.core.display import Rows, Summarised
 from gridsim.core.errors import listing
-from gridsim.model.layout import Layout
 from gridsim.model.plan import Plan
-from gridsim.model.review import implausible, peak_loads_kw, unsupplied_nodes
 from gridsim.model.study import Study
 from gridsim.powerflow.engines import choose_engine
 from gridsim.powerflow.market import Market

@@ -11,15 +11,15 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from gridsim.arrays.layout import Layout
+from gridsim.arrays.review import cautions
 from gridsim.core.arrays import Floats
 from gridsim.core.checks import Bounds, Count, require
 from gridsim.core.errors import InputError, warn
 from gridsim.core.estimate import Estimate, Moments
 from gridsim.evaluation.result import Evaluation, stored_energy_notes, tally
 from gridsim.evaluation.sample import BLOCK, Sample
-from gridsim.model.layout import Layout
 from gridsim.model.plan import Plan, Slot, as_plan
-from gridsim.model.review import cautions
 from gridsim.model.source import classes_in
 from gridsim.model.study import Study
 from gridsim.powerflow.engines import EngineChoice

@@ -8,12 +8,12 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import Floats, Ints
 from gridsim.core.compiled import compiled
 from gridsim.core.display import Rows, Summarised
 from gridsim.core.estimate import Estimate, Moments
 from gridsim.evaluation.sample import Block, Sample
-from gridsim.model.layout import Layout
 from gridsim.model.plan import Plan
 from gridsim.powerflow.trading import SHED_TOLERANCE_KW
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from gridsim.arrays.draws import Draws
+from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import Bools, Floats, Ints
 from gridsim.core.compiled import compiled
 from gridsim.core.streams import stream
-from gridsim.model.draws import Draws
 from gridsim.model.failure import Repairable
-from gridsim.model.layout import Layout
 from gridsim.powerflow.engines import EngineChoice, choose_engine
 from gridsim.powerflow.market import Dispatch, Engine
 from gridsim.powerflow.trading import Accounts, Tariffs, open_market, reaches_supply

@@ -14,8 +14,8 @@ from cattrs.errors import StructureHandlerNotFoundError
 
 from gridsim.core.checks import alternatives, collecting, field_types
 from gridsim.core.errors import Fault, InputError, unknown
-from gridsim.io.cells import Cells, base_type, is_numeric
-from gridsim.io.tables import Table
+from gridsim.io.tables.cells import Cells, base_type, is_numeric
+from gridsim.io.tables.reading import Table
 from gridsim.model.distribution import Distribution
 from gridsim.model.source import TECHNOLOGY_CLASSES, PowerSource
 from gridsim.model.store import POLICY_CLASSES, StoragePolicy

@@ -7,14 +7,15 @@ from typing import Literal
 
 import attrs
 
+from gridsim.arrays.space import PlanSpace
 from gridsim.core.checks import Checked, Count, field_types
 from gridsim.core.errors import refuse
+from gridsim.core.files import write_files
 from gridsim.io.convert import Builder, Where
-from gridsim.io.tables import TableOptions, read_table
-from gridsim.io.writing import table_bytes, write_files
+from gridsim.io.tables.reading import TableOptions, read_table
+from gridsim.io.tables.writing import table_bytes
 from gridsim.model.names import Name, as_name
 from gridsim.model.plan import Plan, Slot, as_plan
-from gridsim.model.space import PlanSpace
 from gridsim.model.study import Study
 
 

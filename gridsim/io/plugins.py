@@ -6,7 +6,7 @@ import traceback
 from pathlib import Path
 
 from gridsim.core.errors import InputError
-from gridsim.io.text import check_readable
+from gridsim.io.tables.text import check_readable
 
 
 def load_plugin(path: Path) -> None:

@@ -4,11 +4,11 @@ import os
 from pathlib import Path
 
 from gridsim.core.errors import InputError
+from gridsim.core.files import write_files
 from gridsim.evaluation.ac_check import ACCheck
-from gridsim.io.text import check_readable
-from gridsim.io.writing import write_files
-from gridsim.model.records import from_json, to_json
+from gridsim.io.tables.text import check_readable
 from gridsim.planning.comparison import Comparison
+from gridsim.planning.records import from_json, to_json
 from gridsim.planning.result import SearchResult
 from gridsim.simulation.result import Reliability
 

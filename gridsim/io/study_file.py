@@ -12,9 +12,9 @@ import attrs
 from gridsim.core.checks import collecting, field_types
 from gridsim.core.errors import Fault, InputError, refuse, unknown
 from gridsim.io.convert import Builder, Where
-from gridsim.io.series import daily_profiles, measured_series
-from gridsim.io.tables import Table, TableOptions, read_table, squash
-from gridsim.io.text import read_text
+from gridsim.io.measured.series import daily_profiles, measured_series
+from gridsim.io.tables.reading import Table, TableOptions, read_table, squash
+from gridsim.io.tables.text import read_text
 from gridsim.model.economics import Economics
 from gridsim.model.feeder import Feeder
 from gridsim.model.network import MAX_NODES, Load, Network, Node, Source

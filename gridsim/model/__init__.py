@@ -1,1 +1,1 @@
-"""Frozen classes that describe a study, and their translation into arrays."""
+"""The frozen classes that describe a study."""

@@ -7,10 +7,10 @@ from typing import Any
 
 import attrs
 
+from gridsim.core import graph
 from gridsim.core.checks import Checked, Count, NonNegative, Positive
 from gridsim.core.errors import Fault, fault, unknown
 from gridsim.core.frozen import as_tuple
-from gridsim.model import graph
 from gridsim.model.failure import short_repr
 from gridsim.model.feeder import Feeder
 from gridsim.model.names import Name, as_name, optional_name, unique_names

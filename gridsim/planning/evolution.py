@@ -9,13 +9,13 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from gridsim.arrays.space import PlanSpace
 from gridsim.core.arrays import Floats, Ints
 from gridsim.core.checks import Bounds, Checked, Count, Fraction, require
 from gridsim.core.errors import InputError
 from gridsim.core.streams import stream
 from gridsim.evaluation.evaluator import Evaluator
 from gridsim.model.plan import Plan
-from gridsim.model.space import PlanSpace
 from gridsim.planning.clustering import DONORS_AND_TARGET, Dendrogram
 from gridsim.planning.result import SearchResult, conclude
 from gridsim.planning.risk import NEUTRAL, Risk

@@ -15,10 +15,10 @@ from gridsim.core.errors import InputError, listing
 from gridsim.core.files import check_free, write_atomically
 from gridsim.core.workers import cores, run_tasks
 from gridsim.evaluation.evaluator import Evaluator
-from gridsim.model.records import RESULT_FORMAT, from_json, strict_json, to_json
 from gridsim.planning.comparison import Comparison, label, summarise
 from gridsim.planning.evolution import DE, HCDE
 from gridsim.planning.exact import Exact
+from gridsim.planning.records import RESULT_FORMAT, from_json, strict_json, to_json
 from gridsim.planning.result import SearchResult
 
 _Key = tuple[int, int]  # of the setting and the run

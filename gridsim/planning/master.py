@@ -5,9 +5,9 @@ import highspy
 import numpy as np
 from scipy import sparse
 
+from gridsim.arrays.space import PlanSpace
 from gridsim.core.arrays import Bools, Floats
 from gridsim.core.errors import SolverError
-from gridsim.model.space import PlanSpace
 
 _Status = highspy.HighsModelStatus
 _IDLE_SOLVES = 25  # a cut that has not bound for this long only slows the simplex

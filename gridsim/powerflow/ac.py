@@ -5,9 +5,9 @@ from typing import Any
 import attrs
 import numpy as np
 
+from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import Bools, Floats
 from gridsim.core.errors import Fault, SolverError, import_extra, listing, refuse
-from gridsim.model.layout import Layout
 
 _STIFF_VA = 1e20  # the short-circuit power of a supply that holds its voltage
 _LEAST_PU = 1e-7  # on 1 MVA: what a switch's impedance is raised to, so that it can be inverted

@@ -2,9 +2,9 @@
 
 from typing import Literal
 
+from gridsim.arrays.layout import Grid
 from gridsim.core.arrays import Ints
 from gridsim.core.checks import require
-from gridsim.model.layout import Grid
 from gridsim.powerflow.market import Engine
 from gridsim.powerflow.radial import RadialEngine, suits_kernel
 

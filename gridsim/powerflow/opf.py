@@ -6,10 +6,10 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from gridsim.arrays.layout import Grid
+from gridsim.core import graph
 from gridsim.core.arrays import Floats, Ints
 from gridsim.core.errors import SolverError
-from gridsim.model import graph
-from gridsim.model.layout import Grid
 from gridsim.powerflow.market import Dispatch, Market
 
 _BATCH_VARIABLES = 20_000  # the simplex slows down faster than a larger batch saves on set-up

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from gridsim.arrays.layout import Grid
+from gridsim.core import graph
 from gridsim.core.arrays import Bools, Floats, Ints
 from gridsim.core.compiled import Pacer
 from gridsim.core.errors import SolverError
-from gridsim.model import graph
-from gridsim.model.layout import Grid
 from gridsim.powerflow import kernel
 from gridsim.powerflow.book import Book, path_costs, sort_columns
 from gridsim.powerflow.market import Dispatch, Market

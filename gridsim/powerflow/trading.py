@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from gridsim.arrays.draws import Draws
+from gridsim.arrays.layout import Grid, Layout
 from gridsim.core.arrays import Bools, Floats, Ints
 from gridsim.core.compiled import compiled
 from gridsim.core.errors import InputError
-from gridsim.model.draws import Draws
-from gridsim.model.layout import Grid, Layout
 from gridsim.powerflow.market import Dispatch, Market
 
 SHED_TOLERANCE_KW = 1e-6

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from gridsim.arrays.layout import Layout
+from gridsim.core import graph
 from gridsim.core.arrays import Floats
 from gridsim.evaluation.result import Evaluation
-from gridsim.model import graph
-from gridsim.model.layout import Layout
 from gridsim.model.plan import Plan, Slot, as_plan
 from gridsim.model.study import Study
 from gridsim.report.style import GREY, LIGHT_GREY, Axes, axes, colours, legend, literal

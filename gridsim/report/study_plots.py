@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from gridsim.arrays.draws import Draws
+from gridsim.arrays.layout import Layout
 from gridsim.core.errors import InputError, unknown
 from gridsim.core.estimate import Estimate
 from gridsim.evaluation.evaluator import Evaluator
 from gridsim.evaluation.result import Evaluation
-from gridsim.model.draws import Draws
-from gridsim.model.layout import Layout
 from gridsim.model.plan import Plan, Slot, as_plan
 from gridsim.model.study import Study
 from gridsim.report.style import (

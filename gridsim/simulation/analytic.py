@@ -5,14 +5,14 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from scipy.special import ndtr
 
+from gridsim.arrays.draws import Draws
+from gridsim.arrays.layout import Layout
+from gridsim.arrays.review import cautions
 from gridsim.core.arrays import YEAR_H, Floats
 from gridsim.core.checks import NonNegative, require
 from gridsim.core.errors import Fault, InputError, listing, refuse, warn
 from gridsim.core.estimate import Estimate
-from gridsim.model.draws import Draws
-from gridsim.model.layout import Layout
 from gridsim.model.plan import Slot, as_plan
-from gridsim.model.review import cautions
 from gridsim.model.source import has_process
 from gridsim.model.study import Study
 from gridsim.powerflow.trading import Tariffs

@@ -10,13 +10,13 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from gridsim.arrays.review import cautions
 from gridsim.core.arrays import Floats
 from gridsim.core.checks import AtLeastOne, Bounds, Positive, require
 from gridsim.core.errors import warn
 from gridsim.core.estimate import Moments
 from gridsim.core.workers import cores, run_tasks
 from gridsim.model.plan import Slot, as_plan
-from gridsim.model.review import cautions
 from gridsim.model.source import classes_in
 from gridsim.model.study import Study
 from gridsim.simulation.result import (

@@ -5,10 +5,10 @@ import functools
 import attrs
 import numpy as np
 
+from gridsim.arrays.draws import Draws
+from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import Bools, Floats, Ints
 from gridsim.core.compiled import one_core
-from gridsim.model.draws import Draws
-from gridsim.model.layout import Layout
 from gridsim.model.plan import Plan
 from gridsim.powerflow.engines import choose_engine
 from gridsim.powerflow.market import Dispatch, Engine, Market

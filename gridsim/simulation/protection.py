@@ -5,10 +5,10 @@ from collections.abc import Container, Iterable
 import attrs
 import numpy as np
 
+from gridsim.arrays.layout import Layout
+from gridsim.arrays.review import peak_loads_kw
+from gridsim.core import graph
 from gridsim.core.arrays import Bools, Floats
-from gridsim.model import graph
-from gridsim.model.layout import Layout
-from gridsim.model.review import peak_loads_kw
 from gridsim.simulation.parts import FAULTED
 
 Failures = frozenset[tuple[int, int]]  # (part, condition) of feeders and main supplies

@@ -7,12 +7,12 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import YEAR_H, Floats
 from gridsim.core.checks import Bounds, require
 from gridsim.core.display import Rows, Summarised
 from gridsim.core.errors import InputError
 from gridsim.core.estimate import Estimate
-from gridsim.model.layout import Layout
 from gridsim.model.plan import Plan
 from gridsim.simulation import replay
 from gridsim.simulation.simulator import Simulation

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 
+from gridsim.arrays.draws import Draws
+from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import YEAR_H, Floats
 from gridsim.core.checks import AtLeastOne, Checked, Count, NonNegative
 from gridsim.core.errors import InputError
-from gridsim.model.draws import Draws
-from gridsim.model.layout import Layout
 from gridsim.model.plan import Plan
 from gridsim.model.study import Study
 from gridsim.simulation.blame import Blame

@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
+from gridsim.arrays.draws import Draws
+from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import Bools, Floats, Ints
 from gridsim.core.compiled import compiled
 from gridsim.model.conditions import Conditions
-from gridsim.model.draws import Draws
-from gridsim.model.layout import Layout
 from gridsim.powerflow.market import Dispatch, Market
 from gridsim.powerflow.trading import Tariffs, dearest_delivery_per_kwh
 

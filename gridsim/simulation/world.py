@@ -9,12 +9,12 @@ import attrs
 import numpy as np
 import simpy
 
+from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import YEAR_H
 from gridsim.core.checks import Bounds, Checked, Positive
 from gridsim.core.errors import InputError, unknown
 from gridsim.core.streams import stream
 from gridsim.model.failure import Repairable
-from gridsim.model.layout import Layout
 from gridsim.model.names import Name, as_name
 from gridsim.model.source import Process, has_process
 from gridsim.simulation.durations import FailureTimes

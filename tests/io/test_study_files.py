@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 import gridsim as gs
-from gridsim.io import text
 from gridsim.io.study_file import bundled_studies
-from gridsim.io.writing import copy_study
+from gridsim.io.study_writing import copy_study
+from gridsim.io.tables import text
 from tests.helpers import SmallHydro, line, tiny
 
 

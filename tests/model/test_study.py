@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import gridsim as gs
-from gridsim.model import graph
-from gridsim.model.space import PlanSpace
+from gridsim.arrays.space import PlanSpace
+from gridsim.core import graph
 from tests.helpers import line, tiny
 
 

@@ -3,8 +3,8 @@ import pytest
 from scipy import integrate, stats
 
 import gridsim as gs
-from gridsim.model.draws import Draws
-from gridsim.model.layout import Layout
+from gridsim.arrays.draws import Draws
+from gridsim.arrays.layout import Layout
 from tests.helpers import assert_within, line, tiny
 
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gridsim.model.layout import Grid
+from gridsim.arrays.layout import Grid
 from gridsim.powerflow.engines import choose_engine
 from gridsim.powerflow.market import Market
 

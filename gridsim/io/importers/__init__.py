@@ -9,8 +9,8 @@ from gridsim.core.errors import InputError
 from gridsim.io.importers.from_opendss import read_opendss
 from gridsim.io.importers.from_pandapower import read_pandapower, read_pandapower_json
 from gridsim.io.importers.from_tables import read_tables
-from gridsim.io.tables import TableOptions
-from gridsim.io.text import check_readable
+from gridsim.io.tables.reading import TableOptions
+from gridsim.io.tables.text import check_readable
 from gridsim.model.study import Study
 
 

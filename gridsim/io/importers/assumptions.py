@@ -1,30 +1,32 @@
 """Round figures for what a network file does not say, so that a study runs at once."""
 
 import math
-from typing import TYPE_CHECKING, Any
 
+from gridsim.io.importers.draft import Draft, Row
 from gridsim.model.economics import Economics
 from gridsim.model.failure import FAILURE_FIELDS, REPAIR_FIELDS
 from gridsim.model.network import Source
 from gridsim.model.plan import Candidate
+from gridsim.model.study import Study
 from gridsim.model.technologies.solar import SolarPV
 from gridsim.model.technologies.storage import Storage
 from gridsim.model.technologies.supply import MainSupply
 from gridsim.model.weather import Weather
 
-if TYPE_CHECKING:
-    from gridsim.io.importers.draft import Draft, Row
-
 GRID_COST_PER_KWH = 0.14
-CHARGE_COST_PER_KWH = 0.15  # above the supply's, so that a snapshot keeps storage for outages
 # Those of the Roy Billinton Test System, with transformers replaced rather than repaired.
 _LINE_PER_KM_YEAR, _TRANSFORMER_PER_YEAR = 0.065, 0.015
 _REPAIR_H = {"line": 5.0, "switch": 5.0, "transformer": 10.0}
 _SWITCHING_H = 1.0
 
 
-def complete(draft: "Draft") -> dict[str, Any]:
-    """Fill the draft's gaps, and return the study's economics, weather and candidates."""
+def complete(draft: Draft) -> Study:
+    """The study of a draft, with its gaps filled."""
+    for row in [row for row in draft.feeders if row["from_node"] == row["to_node"]]:
+        draft.skipped("branches with both ends on one bus", row["name"])
+        draft.feeders.remove(row)
+    if not draft.supplies:
+        draft.assumed("there is no main supply; add one to the sources")
     busbars = draft.busbars()
     for row in draft.lines_on_loops():
         if not row.get("protection") and row.get("switching_time_h") is None:
@@ -58,20 +60,18 @@ def complete(draft: "Draft") -> dict[str, Any]:
         "the main supply is unlimited and never fails, and all its prices and its export limit"
     )
     draft.assumed("everything under [economics], [weather] and [candidates], and pv and battery")
-    return {
-        "economics": Economics(unserved_cost_per_kwh=5, discount_rate=0.06),
-        "weather": Weather(
-            ambient_c=15, irradiance_alpha=0.5, irradiance_beta=1.5, night_h=(21, 6)
-        ),
-        "candidates": _candidates(draft, load_kw),
-    }
+    return draft.study(
+        economics=Economics(unserved_cost_per_kwh=5, discount_rate=0.06),
+        weather=Weather(ambient_c=15, irradiance_alpha=0.5, irradiance_beta=1.5, night_h=(21, 6)),
+        candidates=_candidates(draft, load_kw),
+    )
 
 
-def _name(row: "Row") -> str:
+def _name(row: Row) -> str:
     return row.get("name") or f"{row['from_node']}-{row['to_node']}"
 
 
-def _failure_data(draft: "Draft", row: "Row") -> list[str]:
+def _failure_data(draft: Draft, row: Row) -> list[str]:
     marks, kind, name = [], row["kind"], _name(row)
     rates = [row.get(field) for field in (*FAILURE_FIELDS, "failure_rate_per_km_year")]
     if all(rate is None for rate in rates):
@@ -101,7 +101,7 @@ def _failure_data(draft: "Draft", row: "Row") -> list[str]:
     return marks
 
 
-def _protection(draft: "Draft", row: "Row", busbars: set[str]) -> list[str]:
+def _protection(draft: Draft, row: Row, busbars: set[str]) -> list[str]:
     if row.get("protection"):
         return []
     leaves_busbar = (row["from_node"] in busbars) != (row["to_node"] in busbars)
@@ -116,7 +116,7 @@ def _protection(draft: "Draft", row: "Row", busbars: set[str]) -> list[str]:
     return []
 
 
-def _candidates(draft: "Draft", load_kw: float) -> dict[str, Candidate]:
+def _candidates(draft: Draft, load_kw: float) -> dict[str, Candidate]:
     """Solar up to the whole load and batteries up to a fifth, in round units, at the loads."""
     if not 0 < load_kw < math.inf:
         return {}

@@ -5,10 +5,9 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
+from gridsim.core import graph
 from gridsim.core.errors import Fault, listing, refuse
 from gridsim.io.convert import Builder
-from gridsim.io.importers import assumptions
-from gridsim.model import graph
 from gridsim.model.feeder import Feeder
 from gridsim.model.network import MAX_NODES, Load, Network, Node, Source
 from gridsim.model.source import PowerSource
@@ -17,6 +16,8 @@ from gridsim.model.technologies.storage import Storage
 from gridsim.model.technologies.supply import Generator
 
 Row = dict[str, Any]
+
+_CHARGE_COST_PER_KWH = 0.15  # above the supply's, so that a snapshot keeps storage for outages
 
 
 def tidy(row: Row) -> Row:
@@ -86,7 +87,7 @@ class Draft:
             self.skipped("generators and storage of no size, after scaling", element)
             return
         if kind is Storage:
-            fields["charge_cost_per_kwh"] = assumptions.CHARGE_COST_PER_KWH
+            fields["charge_cost_per_kwh"] = _CHARGE_COST_PER_KWH
         fields = tidy(fields)
         fields.setdefault("rated_kw", math.nan)  # so that the error names it
         technology = self._builder.construct(kind, fields, (self.name, element))
@@ -119,13 +120,8 @@ class Draft:
         looped = sorted(graph.on_loops(self._links(lambda row: True)[1]))
         return [self.feeders[n] for n in looped if self.feeders[n]["kind"] == "line"]
 
-    def finish(self) -> Study:
-        for row in [row for row in self.feeders if row["from_node"] == row["to_node"]]:
-            self.skipped("branches with both ends on one bus", row["name"])
-            self.feeders.remove(row)
-        if not self.supplies:
-            self.assumed("there is no main supply; add one to the sources")
-        parts = assumptions.complete(self)
+    def study(self, **parts: Any) -> Study:
+        """The finished study, with these other fields."""
 
         def built(kind: type, rows: Any) -> list[Any]:
             return [

@@ -12,7 +12,7 @@ from typing import Any
 import attrs
 
 from gridsim.core.errors import InputError, import_extra
-from gridsim.io.text import check_readable
+from gridsim.io.tables.text import check_readable
 
 _PERMISSIONS = ("AllowEditor", "AllowDOScmd", "AllowChangeDir", "AllowForms")
 _REPORTS = {

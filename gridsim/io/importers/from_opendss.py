@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gridsim.io.importers.assumptions import complete
 from gridsim.io.importers.draft import Draft
 from gridsim.io.importers.dss_branches import Branches
 from gridsim.io.importers.dss_circuit import Element, numbers, open_circuit
@@ -83,7 +84,7 @@ class _Importer:
                 )
             else:
                 draft.skipped("parts that have no counterpart here", *names)
-        return draft.finish()
+        return complete(draft)
 
     def protection(self) -> dict[str, str]:
         """The device on each branch. Each is taken out of the circuit, lest a solve trip it."""

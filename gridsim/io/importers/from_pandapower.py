@@ -11,9 +11,10 @@ from typing import Any
 import pandas as pd
 
 from gridsim.core.errors import InputError, import_extra
+from gridsim.io.importers.assumptions import complete
 from gridsim.io.importers.draft import Draft, Row
 from gridsim.io.importers.transformers import Winding, star_legs, transformer_row
-from gridsim.io.text import read_text
+from gridsim.io.tables.text import read_text
 from gridsim.model.names import as_name
 from gridsim.model.study import Study
 from gridsim.model.technologies.storage import Storage
@@ -88,7 +89,7 @@ class _Importer:
             is_input = not name.startswith(("_", "res_")) and name not in self.read_tables
             if is_input and (isinstance(table, pd.DataFrame) or name == "profiles") and len(table):
                 self.draft.skipped("tables that have no counterpart here", f"{name}: {len(table)}")
-        return self.draft.finish()
+        return complete(self.draft)
 
     def add_branch(self, feeder: Row, row: _Element, switches: list[_Element]) -> None:
         """One feeder for each parallel system, so that each can fail alone."""

@@ -8,10 +8,11 @@ import attrs
 from gridsim.core.checks import field_types
 from gridsim.core.errors import Fault, InputError, refuse, unknown
 from gridsim.io.convert import Builder, Where, unstructure
+from gridsim.io.importers.assumptions import complete
 from gridsim.io.importers.draft import Draft
-from gridsim.io.sheets import sheet_names
 from gridsim.io.study_file import TABLES
-from gridsim.io.tables import TableOptions, read_table
+from gridsim.io.tables.reading import TableOptions, read_table
+from gridsim.io.tables.sheets import sheet_names
 from gridsim.model.study import Study
 
 
@@ -79,4 +80,4 @@ def read_tables(path: Path, voltage_kv: float | None, options: TableOptions) -> 
         draft.assumed("each feeder can be isolated at both ends")
     if unread:
         draft.skipped("other sheets", *unread)
-    return draft.finish()
+    return complete(draft)

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 from gridsim.core.checks import alternatives
 from gridsim.core.errors import Fault, InputError
-from gridsim.io.tables import Table
+from gridsim.io.tables.reading import Table
 from gridsim.model.names import Name
 
 _TRUTH = dict.fromkeys(("true", "yes", "y", "1", "1.0", "wahr", "vrai"), True) | dict.fromkeys(

@@ -1,19 +1,14 @@
-"""Writing tables and studies."""
+"""Writing studies."""
 
-import csv
-import io
 import os
 import zoneinfo
-from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import tomlkit
 
 from gridsim.core.checks import field_types
-from gridsim.core.files import check_free, write_atomically
-from gridsim.io.cells import protect
+from gridsim.core.files import write_files
 from gridsim.io.convert import unstructure
 from gridsim.io.study_file import (
     FORMAT,
@@ -23,49 +18,8 @@ from gridsim.io.study_file import (
     find_study,
     load_study,
 )
+from gridsim.io.tables.writing import frame_bytes, table_bytes
 from gridsim.model.study import Study
-
-
-def table_bytes(header: Sequence[str], rows: Iterable[Sequence[Any]], suffix: str) -> bytes:
-    """A CSV file or an xlsx workbook in which text stays text."""
-    if suffix.lower() == ".xlsx":
-        return _workbook([header, *rows])
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(_csv_cell, r) for r in [header, *rows])
-    # Without a byte-order mark, Excel reads accents in the wrong code page.
-    return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
-
-
-def frame_bytes(frame: pd.DataFrame) -> bytes:
-    return table_bytes(list(frame.columns), frame.itertuples(index=False), ".csv")
-
-
-def _csv_cell(cell: Any) -> Any:
-    if isinstance(cell, bool):
-        return str(cell).lower()
-    return protect(cell) if isinstance(cell, str) else cell
-
-
-def _workbook(rows: Iterable[Sequence[Any]]) -> bytes:
-    import openpyxl
-
-    book = openpyxl.Workbook()
-    for number, row in enumerate(rows, 1):
-        for column, value in enumerate(row, 1):
-            cell = book.active.cell(number, column, value)
-            if isinstance(value, str):
-                cell.data_type, cell.number_format = "s", "@"
-    data = io.BytesIO()
-    book.save(data)
-    return data.getvalue()
-
-
-def write_files(files: Mapping[Path, str | bytes], overwrite: bool) -> list[Path]:
-    """Write all of them or, if one is in the way, none."""
-    check_free(files, overwrite)
-    for path, content in files.items():
-        write_atomically(path, content)
-    return list(files)
 
 
 def copy_study(study: str | os.PathLike[str], folder: Path, overwrite: bool) -> list[Path]:

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gridsim.arrays.layout import Layout
+from gridsim.core import graph
 from gridsim.core.arrays import YEAR_H, Floats
 from gridsim.core.errors import listing
-from gridsim.model import graph
 from gridsim.model.economics import price_factor
-from gridsim.model.layout import Layout
 
 
 def unsupplied_nodes(layout: Layout) -> list[str]:

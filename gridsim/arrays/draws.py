@@ -6,12 +6,12 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import Floats, Ints
 from gridsim.core.errors import InputError, unknown
 from gridsim.core.streams import stream, truncated_normal
 from gridsim.model.conditions import Conditions
 from gridsim.model.economics import price_factor
-from gridsim.model.layout import Layout
 
 
 class Draws:

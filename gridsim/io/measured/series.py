@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from gridsim.core.errors import Fault, InputError, refuse, unknown
-from gridsim.io.cells import Cells, as_text
-from gridsim.io.tables import Table, TableOptions, squash
+from gridsim.io.tables.cells import Cells, as_text
+from gridsim.io.tables.reading import Table, TableOptions, squash
 from gridsim.model.timeseries import Measured
 
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})[./-](\d{1,2})[./-](\d{4}|\d\d)(?!\d),?")

@@ -6,11 +6,11 @@ from collections import Counter
 import attrs
 import numpy as np
 
+from gridsim.arrays.space import PlanSpace
+from gridsim.core import graph
 from gridsim.core.arrays import Bools, Floats, Ints
-from gridsim.model import graph
 from gridsim.model.network import Network
 from gridsim.model.plan import Plan, Slot
-from gridsim.model.space import PlanSpace
 from gridsim.model.study import Study
 
 

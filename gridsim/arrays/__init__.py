@@ -1,0 +1,1 @@
+"""A study as arrays: its layout, its draws and its space of plans."""

@@ -1,0 +1,1 @@
+"""Measured series and daily profiles, from tables."""
