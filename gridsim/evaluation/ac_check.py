@@ -19,8 +19,8 @@ from gridsim.evaluation.result import grouped
 from gridsim.evaluation.sample import Block, Sample
 from gridsim.model.plan import Plan, Slot, as_plan
 from gridsim.model.study import Study
+from gridsim.operation.accounts import SHED_TOLERANCE_KW
 from gridsim.powerflow.ac import ACFlows, ACModel
-from gridsim.powerflow.trading import SHED_TOLERANCE_KW
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)

@@ -15,7 +15,7 @@ from gridsim.core.display import Rows, Summarised
 from gridsim.core.estimate import Estimate, Moments
 from gridsim.evaluation.sample import Block, Sample
 from gridsim.model.plan import Plan
-from gridsim.powerflow.trading import SHED_TOLERANCE_KW
+from gridsim.operation.accounts import SHED_TOLERANCE_KW
 
 Totals = Mapping[str, Moments]
 

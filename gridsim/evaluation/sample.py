@@ -12,9 +12,10 @@ from gridsim.core.arrays import Bools, Floats, Ints
 from gridsim.core.compiled import compiled
 from gridsim.core.streams import stream
 from gridsim.model.failure import Repairable
+from gridsim.operation.accounts import Accounts
+from gridsim.operation.trading import Tariffs, open_market, reaches_supply
 from gridsim.powerflow.engines import EngineChoice, choose_engine
 from gridsim.powerflow.market import Dispatch, Engine
-from gridsim.powerflow.trading import Accounts, Tariffs, open_market, reaches_supply
 
 # Streams are keyed by block, so this number is part of what a seed means.
 BLOCK = 1024

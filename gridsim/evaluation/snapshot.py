@@ -13,8 +13,8 @@ from gridsim.core.display import Rows, Summarised
 from gridsim.core.errors import InputError, unknown
 from gridsim.evaluation.sample import Block
 from gridsim.model.names import as_name
+from gridsim.operation.accounts import Accounts
 from gridsim.powerflow.opf import DCOPF
-from gridsim.powerflow.trading import Accounts
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)

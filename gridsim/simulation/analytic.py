@@ -15,13 +15,12 @@ from gridsim.core.estimate import Estimate
 from gridsim.model.plan import Slot, as_plan
 from gridsim.model.source import has_process
 from gridsim.model.study import Study
-from gridsim.powerflow.trading import Tariffs
-from gridsim.simulation.operator import Inputs, Operator
-from gridsim.simulation.parts import FAULTED, ISOLATED
+from gridsim.operation.operator import Inputs, Operator
+from gridsim.operation.steps import FAULTED, ISOLATED, Steps
+from gridsim.operation.trading import Tariffs
 from gridsim.simulation.result import Reliability, component_table, load_table
 from gridsim.simulation.simulator import customers_of
-from gridsim.simulation.timeline import Steps
-from gridsim.simulation.world import Roster
+from gridsim.simulation.stage import Roster
 
 _REMEDY = "use the simulation (--method simulation, or gs.simulate)"
 

@@ -5,8 +5,8 @@ import functools
 import numpy as np
 
 from gridsim.core.arrays import Floats, Ints
-from gridsim.simulation.operator import Operator
-from gridsim.simulation.timeline import Steps, distinct
+from gridsim.operation.operator import Operator
+from gridsim.operation.steps import Steps, distinct
 
 # Among parts that cut nothing off by themselves, feeders and supplies come before other sources.
 _LEAST_NETWORK_KW, _SOURCE_KW = 1e-6, 1e-9

@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 
 from gridsim.core.arrays import Floats, Ints
-from gridsim.simulation.operator import Inputs, Operation, Operator
-from gridsim.simulation.timeline import Steps
+from gridsim.operation.operator import Inputs, Operation, Operator
+from gridsim.operation.steps import Steps
 
 _KEPT_VALUES = 10_000_000
 

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 import simpy
@@ -10,20 +9,10 @@ import simpy
 from gridsim.core.checks import NonNegative, require
 from gridsim.core.errors import InputError
 from gridsim.core.streams import stream, uniforms
-from gridsim.model.failure import Repairable
 from gridsim.model.source import Process
+from gridsim.operation.steps import FAULTED, ISOLATED, WORKING
 from gridsim.simulation.durations import FailureTimes
-
-if TYPE_CHECKING:
-    from gridsim.simulation.world import World
-
-# A faulted part still holds its protection open. An isolated one has been switched out.
-WORKING, FAULTED, ISOLATED = 0, 1, 2
-
-
-# A change in a part, and its whole state afterwards: time_h, part, label, condition, scale, and
-# power_kw, which is NaN unless the part's process has replaced its technology's power.
-Event = tuple[float, int, str, int, float, float]
+from gridsim.simulation.stage import Stage
 
 
 class Part:
@@ -39,29 +28,31 @@ class Part:
         The simpy environment, whose clock is in hours.
     """
 
-    def __init__(
-        self, world: "World", index: int, name: str, component: Repairable, is_feeder: bool
-    ) -> None:
-        self.name, self.component, self.env = name, component, world.env
-        self._world, self._index, self._is_feeder = world, index, is_feeder
-        self._key = f"feeder {name}" if is_feeder else f"site {name}"
+    def __init__(self, stage: Stage, index: int) -> None:
+        roster = stage.roster
+        self.name, self.component = roster.names[index], roster.components[index]
+        self.env, self._stage = stage.env, stage
+        self._index, self._is_feeder = index, index < roster.feeders
+        self._key = f"feeder {self.name}" if self._is_feeder else f"site {self.name}"
         self._faults = self._isolations = 0  # outages may overlap, such as a scripted one
         self._scale, self._power_kw, self._stress = 1.0, np.nan, 1.0
         self._wearing: simpy.Process | None = None
+        if times := roster.failing.get(index):
+            self.env.process(self._fail_and_repair(times))
 
     @functools.cached_property
     def rng(self) -> np.random.Generator:
         """A stream of its own, apart from that of its failures."""
-        return stream(self._world._key, self._key, "process")
+        return stream(self._stage.key, self._key, "process")
 
     @property
     def hour(self) -> float:
         """The local time of day, from 0 up to 24."""
-        return self._world.hour
+        return self._stage.hour
 
     def hours_until(self, hour: int) -> float:
         """Hours until local time next reaches this whole hour."""
-        return self._world.hours_until(hour)
+        return self._stage.hours_until(hour)
 
     @property
     def working(self) -> bool:
@@ -91,8 +82,8 @@ class Part:
 
     def _fail_and_repair(self, times: FailureTimes) -> Process:
         """The two-state Markov chain, started in its stationary state."""
-        env, luck = self.env, uniforms(self._world._key, self._key, "failures")
-        crews = self._world.crews if self._is_feeder else None
+        env, luck = self.env, uniforms(self._stage.key, self._key, "failures")
+        crews = self._stage.crews if self._is_feeder else None
         lives_h, outages_h = times.lives_h(luck), times.outages_h(luck)
         if next(luck) < times.availability:
             life_h = times.remaining_life_h(luck)
@@ -136,7 +127,7 @@ class Part:
         self._faults += faults
         self._isolations += isolations
         condition = ISOLATED if self._isolations else FAULTED if self._faults else WORKING
-        self._world._events.append(
+        self._stage.events.append(
             (self.env.now, self._index, label, condition, self._scale, self._power_kw)
         )
 

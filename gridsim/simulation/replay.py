@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from gridsim.core.arrays import YEAR_H
-from gridsim.simulation.operator import Operation
+from gridsim.operation.operator import Operation
 from gridsim.simulation.simulator import Simulation
 from gridsim.simulation.timeline import Timeline
 

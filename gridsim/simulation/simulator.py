@@ -13,13 +13,14 @@ from gridsim.core.checks import AtLeastOne, Checked, Count, NonNegative
 from gridsim.core.errors import InputError
 from gridsim.model.plan import Plan
 from gridsim.model.study import Study
+from gridsim.operation.operator import Operation, Operator
+from gridsim.operation.steps import Steps
 from gridsim.simulation.blame import Blame
-from gridsim.simulation.operator import Operation, Operator
 from gridsim.simulation.outcome import KnownOutcomes, outcome_of
-from gridsim.simulation.parts import Event
+from gridsim.simulation.stage import Event, Roster, Stage
 from gridsim.simulation.tally import Tally, Totals
-from gridsim.simulation.timeline import Steps, Timeline
-from gridsim.simulation.world import Roster, UserProcess, World
+from gridsim.simulation.timeline import Timeline
+from gridsim.simulation.world import UserProcess, play
 
 _PIECE_VALUES = 2_000_000  # steps times columns handled at once
 
@@ -90,10 +91,8 @@ class Simulator:
         return None if self.layout.study.timeseries else KnownOutcomes(self.operator, inputs, 24)
 
     def events(self, first_year: int, years: int) -> tuple[list[Event], bool]:
-        """The log, and whether a user's process acts at its very first instant."""
-        simulation = self.simulation
-        world = World(self.roster, simulation.seed, first_year, simulation.crews)
-        return world._run(years, simulation.processes)
+        stage = Stage(self.roster, self.simulation.seed, first_year, self.simulation.crews)
+        return play(stage, years, self.simulation.processes)
 
     def totals(self, first_year: int, years: int) -> Totals:
         events, acts_at_once = self.events(first_year, years)

@@ -8,10 +8,10 @@ import numpy as np
 
 from gridsim.core.arrays import YEAR_H, Floats, Ints
 from gridsim.core.estimate import Moments
+from gridsim.operation.steps import Steps
 from gridsim.simulation.blame import Blame
 from gridsim.simulation.interruptions import newly_interrupted, sustained_share
 from gridsim.simulation.outcome import COST_PER_H, DUE_TO_FAILURES, IS_SHORT, LOADS, SHED_KW
-from gridsim.simulation.timeline import Steps
 
 ANNUAL = ("saifi", "saidi_h", "ens_kwh", "loss_of_load_h", "cost_per_h")
 

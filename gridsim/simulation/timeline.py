@@ -1,52 +1,10 @@
 """From a log of events to steps in which nothing changes."""
 
-import attrs
 import numpy as np
 
 from gridsim.core.arrays import Bools, Floats, Ints
-from gridsim.simulation.parts import WORKING, Event
-from gridsim.simulation.protection import Failures
-
-
-@attrs.frozen(kw_only=True, eq=False)
-class Steps:
-    """Stretches of time with one state of the network and one draw of loads and weather."""
-
-    start_h: Floats
-    duration_h: Floats
-    tick: Ints  # the row of the inputs that applies
-    state: Ints  # into `failures`
-    failures: list[Failures]
-    site_up: Bools  # step by site, like the next two
-    site_scale: Floats
-    site_power_kw: Floats  # NaN where the technology's own power applies
-
-    @classmethod
-    def of_one_state(cls, tick: Ints, failures: Failures, sites: int) -> "Steps":
-        """An hour at each of these ticks, with every site working as usual."""
-        shape = len(tick), sites
-        return cls(
-            start_h=np.zeros(len(tick)),
-            duration_h=np.ones(len(tick)),
-            tick=tick,
-            state=np.zeros_like(tick),
-            failures=[failures],
-            site_up=np.ones(shape, bool),
-            site_scale=np.ones(shape),
-            site_power_kw=np.full(shape, np.nan),
-        )
-
-    def take(self, rows: Ints | slice) -> "Steps":
-        arrays = attrs.asdict(self, recurse=False, filter=lambda _, v: isinstance(v, np.ndarray))
-        return attrs.evolve(self, **{name: values[rows] for name, values in arrays.items()})
-
-    def without_failures(self) -> "Steps":
-        return attrs.evolve(
-            self,
-            state=np.zeros_like(self.state),
-            failures=[frozenset()],
-            site_up=np.ones_like(self.site_up),
-        )
+from gridsim.operation.steps import WORKING, Failures, Steps
+from gridsim.simulation.stage import Event
 
 
 class Timeline:
@@ -109,9 +67,3 @@ def _latest(changes_h: Floats, instants_h: Floats) -> Ints:
     first, last = changes_h.searchsorted(instants_h[[0, -1]], "right")
     counts = np.bincount(instants_h.searchsorted(changes_h[first:last]), minlength=len(instants_h))
     return first - 1 + counts.cumsum()
-
-
-def distinct(state: Ints) -> tuple[list[int], Ints]:
-    """Like ``np.unique`` with its inverse, for small numbers and without sorting."""
-    is_present = np.bincount(state) > 0
-    return np.flatnonzero(is_present).tolist(), (is_present.cumsum() - 1)[state]

@@ -10,12 +10,13 @@ from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import Bools, Floats, Ints
 from gridsim.core.compiled import one_core
 from gridsim.model.plan import Plan
+from gridsim.operation.accounts import SHED_TOLERANCE_KW, Accounts
+from gridsim.operation.protection import Protection
+from gridsim.operation.steps import Steps, distinct
+from gridsim.operation.stores import NUDGE_PER_KWH, Stores
+from gridsim.operation.trading import Tariffs, open_market
 from gridsim.powerflow.engines import choose_engine
 from gridsim.powerflow.market import Dispatch, Engine, Market
-from gridsim.powerflow.trading import SHED_TOLERANCE_KW, Accounts, Tariffs, open_market
-from gridsim.simulation.protection import Protection
-from gridsim.simulation.stores import NUDGE_PER_KWH, Stores
-from gridsim.simulation.timeline import Steps, distinct
 
 # A load that happens to draw nothing still has customers, so it bids for a trickle.
 TRICKLE_KW = 1e-4

@@ -9,9 +9,7 @@ from gridsim.arrays.layout import Layout
 from gridsim.arrays.review import peak_loads_kw
 from gridsim.core import graph
 from gridsim.core.arrays import Bools, Floats
-from gridsim.simulation.parts import FAULTED
-
-Failures = frozenset[tuple[int, int]]  # (part, condition) of feeders and main supplies
+from gridsim.operation.steps import FAULTED, Failures
 
 
 @attrs.frozen(kw_only=True, eq=False)

@@ -19,8 +19,8 @@ from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import Bools, Floats, Ints
 from gridsim.core.compiled import compiled
 from gridsim.model.conditions import Conditions
+from gridsim.operation.trading import Tariffs, dearest_delivery_per_kwh
 from gridsim.powerflow.market import Dispatch, Market
-from gridsim.powerflow.trading import Tariffs, dearest_delivery_per_kwh
 
 NUDGE_PER_KWH = 1e-5  # ranks equal prices; far above the LP's tolerance and below any real cost
 OWN = 0  # the first of a store's three columns

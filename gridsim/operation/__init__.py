@@ -1,0 +1,1 @@
+"""What happens in some hours: protection, restoration, storage, dispatch and money."""

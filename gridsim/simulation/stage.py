@@ -1,0 +1,70 @@
+"""What the processes of one stretch of years share: a clock, the crews and a log."""
+
+import bisect
+import math
+
+import numpy as np
+import simpy
+
+from gridsim.arrays.layout import Layout
+from gridsim.core.arrays import YEAR_H
+from gridsim.model.failure import Repairable
+from gridsim.model.source import has_process
+from gridsim.simulation.durations import FailureTimes
+
+# A change in a part, and its whole state afterwards: time_h, part, label, condition, scale, and
+# power_kw, which is NaN unless the part's process has replaced its technology's power.
+Event = tuple[float, int, str, int, float, float]
+
+
+class Roster:
+    """The parts of a layout in their order, feeders first, and the clock that they run on."""
+
+    def __init__(self, layout: Layout) -> None:
+        network, series = layout.study.network, layout.study.timeseries
+        self.feeders = len(network.feeders)
+        self.names = (*network.feeder_names, *layout.site_names)
+        self.components: tuple[Repairable, ...] = (*network.feeders, *layout.technologies)
+        self.failing = {
+            part: FailureTimes(component)
+            for part, component in enumerate(self.components)
+            if component.failures_per_h > 0
+        }
+        self.with_process = {
+            self.feeders + site: technology
+            for site, technology in enumerate(layout.technologies)
+            if has_process(technology)
+        }
+        self.steps_per_h = round(1 / series.step_h) if series else 1
+        minutes = series.times.minute + series.times.second / 60 if series else 0
+        self.cycle_time_h: list[float] = np.asarray(layout.cycle_hour + minutes / 60).tolist()
+        self._cycle_hour = layout.cycle_hour
+        self._strikes_h: dict[int, list[float]] = {}
+
+    def strikes_h(self, hour: int) -> list[float]:
+        """When local time reaches this hour, through two cycles. Clock changes can skip it."""
+        if hour not in self._strikes_h:
+            since = np.tile((self._cycle_hour - hour) % 24, 2)
+            self._strikes_h[hour] = (
+                np.flatnonzero(since < np.roll(since, 1)) / self.steps_per_h
+            ).tolist()
+        return self._strikes_h[hour]
+
+
+class Stage:
+    def __init__(self, roster: Roster, seed: int, first_year: int, crews: int | None) -> None:
+        self.env = simpy.Environment(initial_time=first_year * YEAR_H)
+        self.crews = None if crews is None else simpy.Resource(self.env, crews)
+        self.roster, self.key = roster, f"seed {seed}, year {first_year}"
+        self.events: list[Event] = []
+
+    @property
+    def hour(self) -> float:
+        cycle, steps_per_h = self.roster.cycle_time_h, self.roster.steps_per_h
+        step = math.floor(self.env.now * steps_per_h + 1e-6)
+        return round(cycle[step % len(cycle)] + self.env.now - step / steps_per_h, 6) % 24
+
+    def hours_until(self, hour: int) -> float:
+        strikes_h = self.roster.strikes_h(hour)
+        now_h = self.env.now % (len(self.roster.cycle_time_h) / self.roster.steps_per_h)
+        return strikes_h[bisect.bisect(strikes_h, now_h + 1e-6)] - now_h if strikes_h else 24.0
