@@ -3,10 +3,12 @@
 import cvxpy as cp
 import numpy as np
 
+from gridsim.evaluation.evaluator import problem_of
+
 
 def solve_whole(evaluator, risk=None, gap=0.0):
-    layout, space = evaluator._sample.layout, evaluator._space
-    block, grid = evaluator._sample.block(0), layout.grid
+    layout, space = problem_of(evaluator).layout, problem_of(evaluator).space
+    block, grid = problem_of(evaluator).block(0), layout.grid
     unit_kw, price = block.market.unit_kw, block.market.price_per_kwh
     plan = cp.Variable(
         len(space.slots), integer=True, bounds=[0 * space.most_units, space.most_units]

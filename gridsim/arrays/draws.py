@@ -12,6 +12,7 @@ from gridsim.core.errors import InputError, unknown
 from gridsim.core.streams import stream, truncated_normal
 from gridsim.model.conditions import Conditions
 from gridsim.model.economics import price_factor
+from gridsim.model.weather import Weather, draw_irradiance_kw_per_m2, draw_wind_m_per_s
 
 
 class Draws:
@@ -82,13 +83,13 @@ class Draws:
         weather = self.layout.study.weather
         if weather.irradiance_w_per_m2 is not None:
             return self.profile(weather.irradiance_w_per_m2) / 1000
-        return self._drawn("irradiance", node, weather._draw_irradiance_kw_per_m2)
+        return self._drawn("irradiance", node, draw_irradiance_kw_per_m2)
 
     def wind_m_per_s(self, node: str) -> Floats:
         weather = self.layout.study.weather
         if weather.wind_m_per_s is not None:
             return self.profile(weather.wind_m_per_s)
-        return self._drawn("wind", node, weather._draw_wind_m_per_s)
+        return self._drawn("wind", node, draw_wind_m_per_s)
 
     @property
     def used_chance(self) -> bool:
@@ -104,11 +105,11 @@ class Draws:
         return rng
 
     def _drawn(
-        self, what: str, node: str, draw: Callable[[Ints, np.random.Generator], Floats]
+        self, what: str, node: str, draw: Callable[[Weather, Ints, np.random.Generator], Floats]
     ) -> Floats:
         name = what, "" if self.layout.study.weather.shared else node
         if name not in self._weather:
-            self._weather[name] = draw(self.hour, self._rng(*name))
+            self._weather[name] = draw(self.layout.study.weather, self.hour, self._rng(*name))
             self._weather[name].flags.writeable = False
         return self._weather[name]
 

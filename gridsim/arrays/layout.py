@@ -11,7 +11,7 @@ from gridsim.core import graph
 from gridsim.core.arrays import Bools, Floats, Ints
 from gridsim.model.network import Network
 from gridsim.model.plan import Plan, Slot
-from gridsim.model.study import Study
+from gridsim.model.study import Study, all_profiles
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -98,6 +98,11 @@ class Layout:
             or not self.unserved_cost_per_kwh[self.load_columns].all()
         )
 
+    @property
+    def width(self) -> int:
+        """The values that one hour holds, as a measure of time and memory."""
+        return len(self.column_node) + self.grid.nodes
+
     def _numbers(self, nodes: list[str]) -> Ints:
         return np.array([self.node_index[node] for node in nodes], np.int64)
 
@@ -112,7 +117,7 @@ class Layout:
 
     @functools.cached_property
     def profiles(self) -> dict[str, Floats]:
-        return self.study._all_profiles()
+        return all_profiles(self.study)
 
     @functools.cached_property
     def cycle_hour(self) -> Ints:

@@ -8,7 +8,7 @@ import numpy as np
 
 from gridsim.core.arrays import Floats, Ints
 from gridsim.core.errors import Fault, InputError, listing, refuse, unknown
-from gridsim.model.plan import Plan, Slot, as_plan
+from gridsim.model.plan import Candidate, Plan, Slot, as_plan
 from gridsim.model.study import Study
 
 _ROUNDING = 1 + 1e-12  # a plan that spends the budget to the cent is within it
@@ -47,7 +47,7 @@ class PlanSpace:
             unit_cost_per_h=np.array(
                 [each.unit_cost * economics.charge_per_h(each.lifetime_years) for each in built]
             ),
-            slot_limit=np.array([study.candidates[t]._node_limit(n) for n, t in slots], float),
+            slot_limit=np.array([_node_limit(study.candidates[t], n) for n, t in slots], float),
             technology_limit=np.array([np.inf if n is None else n for n in limits], float),
             budget=np.inf if economics.budget is None else economics.budget,
         )
@@ -135,3 +135,9 @@ class PlanSpace:
 
 def _shrinkage(used: Floats, limit: Floats | float) -> Floats:
     return np.divide(limit, used, np.ones_like(used), where=used > limit)
+
+
+def _node_limit(candidate: Candidate, node: str) -> float:
+    limit = candidate.max_units_per_node
+    units = limit.get(node) if isinstance(limit, Mapping) else limit
+    return np.inf if units is None else units

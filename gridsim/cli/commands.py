@@ -13,9 +13,11 @@ from gridsim import _api as gs
 from gridsim.arrays.layout import Layout
 from gridsim.arrays.review import implausible
 from gridsim.cli.output import Answer, answer, progress_bar, rows, table, written
+from gridsim.core.checks import require
 from gridsim.core.errors import InputError, import_extra, warn
 from gridsim.core.files import check_free, write_files
 from gridsim.core.workers import dask_executor
+from gridsim.evaluation.sample import Snapshots
 from gridsim.io.plugins import load_plugin
 from gridsim.io.study_writing import copy_study
 from gridsim.io.tables.writing import frame_bytes
@@ -83,10 +85,7 @@ def _cluster(args: Namespace) -> contextlib.AbstractContextManager[Any]:
 def _plan(args: Namespace) -> Answer:
     study, outputs = _study(args), _Outputs(args, "plan.csv", "result.json")
     evaluator = gs.Evaluator(study, snapshots=args.snapshots, seed=args.seed, engine=args.engine)
-    if args.validation_snapshots is not None:
-        evaluator._fresh(
-            gs.Plan(), args.validation_snapshots
-        )  # a bad value must not cost the search
+    require("validation_snapshots", args.validation_snapshots, Snapshots | None)
     exact, is_exact = gs.Exact(gap=args.gap), args.method == "exact"
     evolution = (gs.DE if args.method == "de" else gs.HCDE)(
         population=args.population, generations=args.generations, seed=args.seed

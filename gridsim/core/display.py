@@ -25,6 +25,10 @@ class Summarised:
         return text_rows(self._summary())
 
 
+def summary_rows(result: Summarised) -> Rows:
+    return result._summary()  # noqa: SLF001  # the class is this module's own
+
+
 def text_rows(rows: Rows) -> str:
     width = max(len(label) for label, _ in rows)
     return "\n".join(f"{label:<{width}}  {value}" for label, value in rows)

@@ -14,9 +14,9 @@ from gridsim.core.checks import Bounds, Count, require
 from gridsim.core.display import Rows, Summarised
 from gridsim.core.errors import InputError, SolverError
 from gridsim.core.estimate import Estimate, Moments
-from gridsim.evaluation.evaluator import MAX_SNAPSHOTS
+from gridsim.evaluation.block import Block
 from gridsim.evaluation.result import grouped
-from gridsim.evaluation.sample import Block, Sample
+from gridsim.evaluation.sample import Sample
 from gridsim.model.plan import Plan, Slot, as_plan
 from gridsim.model.study import Study
 from gridsim.operation.accounts import SHED_TOLERANCE_KW
@@ -105,7 +105,6 @@ def ac_check(
     extra, and a resistance and reactance for every closed feeder.
     """
     require("study", study, Study)
-    require("snapshots", snapshots, Annotated[int, Bounds(1, MAX_SNAPSHOTS)])
     require("seed", seed, Count)
     low_pu, high_pu = voltage_limits_pu
     for limit_pu in voltage_limits_pu:
@@ -114,8 +113,7 @@ def ac_check(
         raise InputError("voltage_limits_pu: give the lower limit first")
     layout = Layout(study, plan := as_plan(plan))
     units = layout.column_units(layout.space.vector(plan)[None])[0]
-    model, sample = ACModel(layout), Sample(layout, "auto", (seed, "snapshots"), snapshots)
-    sample.is_kept = False
+    model, sample = ACModel(layout), Sample(layout, "auto", seed, snapshots, keep=False)
 
     means: dict[str, Moments] = defaultdict(Moments)
     counts: Counter[str] = Counter()

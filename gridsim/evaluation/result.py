@@ -13,7 +13,9 @@ from gridsim.core.arrays import Floats, Ints
 from gridsim.core.compiled import compiled
 from gridsim.core.display import Rows, Summarised
 from gridsim.core.estimate import Estimate, Moments
-from gridsim.evaluation.sample import Block, Sample
+from gridsim.evaluation.block import Block
+from gridsim.evaluation.notes import stored_energy_notes
+from gridsim.evaluation.sample import Sample
 from gridsim.model.plan import Plan
 from gridsim.operation.accounts import SHED_TOLERANCE_KW
 
@@ -197,18 +199,3 @@ class Evaluation(Summarised):
 
     def __repr__(self) -> str:
         return f"<Evaluation: ECG {self.ecg_per_h} $/h>"
-
-
-def stored_energy_notes(layout: Layout, plan: Plan) -> tuple[str, ...]:
-    """A warning if the plan buys something that a snapshot credits with energy it never took."""
-    study = layout.study
-    bought = dict.fromkeys(name for _, name in plan)
-    names = [
-        name for name in bought if study.technologies[name].snapshot_charge_cost_per_kwh() == 0
-    ]
-    if not names:
-        return ()
-    return (
-        f"The plan buys {' and '.join(names)}. Snapshots credit stored energy without paying for "
-        "the charge; the chronological cost does pay it (gridsim reliability --plan).",
-    )

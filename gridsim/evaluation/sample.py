@@ -1,147 +1,55 @@
 """A study's snapshots, drawn in blocks so that memory stays bounded."""
 
-import functools
+import copy
+import hashlib
+import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import Annotated, Any, Self
 
+import attrs
 import numpy as np
+from scipy import sparse
 
-from gridsim.arrays.draws import Draws
 from gridsim.arrays.layout import Layout
-from gridsim.core.arrays import Bools, Floats, Ints
-from gridsim.core.compiled import compiled
-from gridsim.core.streams import stream
-from gridsim.model.failure import Repairable
-from gridsim.operation.accounts import Accounts
-from gridsim.operation.trading import Tariffs, open_market, reaches_supply
+from gridsim.core.arrays import Floats
+from gridsim.core.checks import Bounds, require
+from gridsim.core.errors import InputError
+from gridsim.evaluation.block import BLOCK, Block
+from gridsim.evaluation.notes import stored_energy_notes
+from gridsim.model.plan import Plan
+from gridsim.model.source import classes_in
 from gridsim.powerflow.engines import EngineChoice, choose_engine
-from gridsim.powerflow.market import Dispatch, Engine
 
-# Streams are keyed by block, so this number is part of what a seed means.
-BLOCK = 1024
+Snapshots = Annotated[int, Bounds(1, 100_000_000)]
+
 KEPT_VALUES = 16_000_000  # snapshots times columns and nodes; about 30 bytes each
-
-
-class Block:
-    """Up to ``BLOCK`` snapshots, ready for any plan."""
-
-    def __init__(self, layout: Layout, engine: Engine, key: tuple[Any, ...], size: int) -> None:
-        self.layout, self.engine = layout, engine
-        network = layout.study.network
-
-        def working(kind: str, names: tuple[str, ...], parts: tuple[Repairable, ...]) -> Bools:
-            up = np.ones((len(parts), size), bool)
-            for row, (name, part) in enumerate(zip(names, parts, strict=True)):
-                if (availability := part.availability) < 1:
-                    up[row] = stream(*key, kind, name).random(size) < availability
-            return up.T
-
-        self.step = stream(*key, "time").integers(len(layout.cycle_hour), size=size)
-        draws = Draws(layout, self.step, key)
-        self.site_up = working("site up", layout.site_names, layout.technologies)
-        feeder_up = working("feeder up", network.feeder_names, network.feeders)
-        site_kw = draws.site_kw.T
-        if not network.islanding:
-            lit = reaches_supply(layout, self.site_up, feeder_up)[:, layout.site_node]
-            site_kw = np.where(lit, site_kw, np.minimum(site_kw, 0))
-        self.tariffs = Tariffs.of(draws)
-        self.market = open_market(
-            layout, self.tariffs, site_kw, draws.load_kw.T, self.site_up, feeder_up
-        )
-
-    @functools.cached_property
-    def _prepared(self) -> Any:
-        return self.engine.prepare(self.market)
-
-    @functools.cached_property
-    def _sales(self) -> tuple[Floats, Floats, Ints]:
-        """Revenue if every bid were served: a fixed part, and a part for each planned unit."""
-        layout, unit_kw = self.layout, self.market.unit_kw
-        bidding = np.flatnonzero(unit_kw.min(axis=0, initial=0.0) < 0)
-        exported, energy = bidding < layout.site_columns.start, self.tariffs.energy_per_kwh
-        sale_price = np.where(exported, self.market.price_per_kwh[:, bidding], energy[:, None])
-        per_unit = np.maximum(-unit_kw[:, bidding], 0) * sale_price
-        planned = np.isin(bidding, layout.planned_column)
-        fixed = np.einsum("rc,c->r", per_unit[:, ~planned], layout.base_units[bidding[~planned]])
-        return fixed, np.ascontiguousarray(per_unit[:, planned].T), bidding[planned]
-
-    def less_sales(self, costs: Floats, units: Floats) -> Floats:
-        """Take the revenue of all demand off an engine's costs, plan by snapshot, in place."""
-        _subtract_sales(costs, units, *self._sales)
-        return costs
-
-    def operating_costs(self, units: Floats) -> Floats:
-        """Eq. 8, plan by snapshot."""
-        if self.layout.last_resort:  # the engine's cost holds a penalty that nobody pays
-            return np.array([self.accounts(each, self.dispatch(each)).operating for each in units])
-        return self.less_sales(self.engine.costs(self._prepared, units), units)
-
-    def accounts(self, units: Floats, dispatch: Dispatch) -> Accounts:
-        return Accounts.of(self.layout, self.tariffs, self.market.size_kw(units), dispatch)
-
-    def dispatch(self, units: Floats) -> Dispatch:
-        return self.engine.dispatch(self._prepared, units)
-
-    def costs_and_slopes(self, units: Floats) -> tuple[Floats, Floats]:
-        """Each snapshot's operating cost, and its subgradient in the units of each slot."""
-        layout, dispatch = self.layout, self.dispatch(units)
-        slopes = np.zeros((len(self.step), len(layout.space.slots)))
-        _add_slopes(
-            slopes,
-            (layout.planned_slot, layout.planned_column, layout.column_node),
-            layout.site_columns.start,
-            self.market.unit_kw,
-            (self.market.price_per_kwh, dispatch.nodal_price_per_kwh, self.tariffs.energy_per_kwh),
-        )
-        return self.less_sales(dispatch.cost_per_h[None], units[None])[0], slopes
-
-
-@compiled()
-def _subtract_sales(
-    costs: Floats, units: Floats, fixed: Floats, per_unit: Floats, columns: Ints
-) -> None:
-    for plan in range(len(costs)):
-        for row in range(len(fixed)):
-            costs[plan, row] -= fixed[row]
-        for index, column in enumerate(columns):
-            count = units[plan, column]
-            for row in range(len(fixed)):
-                costs[plan, row] -= count * per_unit[index, row]
-
-
-@compiled()
-def _add_slopes(slopes: Floats, places: Any, exports: int, unit_kw: Floats, prices: Any) -> None:
-    """An offer saves its margin below the nodal price. A bid is served or shed, and is sold."""
-    (slots, columns, node), (own_price, nodal_price, energy_price) = places, prices
-    for row in range(len(slopes)):
-        for index, column in enumerate(columns):
-            kw, own, nodal = (
-                unit_kw[row, column],
-                own_price[row, column],
-                nodal_price[row, node[column]],
-            )
-            sale = own if column < exports else energy_price[row]
-            slopes[row, slots[index]] += kw * (
-                min(own - nodal, 0) if kw > 0 else sale - min(own, nodal)
-            )
+_QUICK_VALUES = 5_000_000  # snapshots times slots and nodes: some tens of milliseconds
 
 
 class Sample:
-    """All the blocks. They are kept if they are small enough, and otherwise drawn again."""
+    """A ``Problem``. Its blocks are kept if they are small enough, and otherwise drawn again."""
 
     def __init__(
-        self, layout: Layout, engine: EngineChoice, key: tuple[Any, ...], snapshots: int
+        self,
+        layout: Layout,
+        engine: EngineChoice,
+        seed: int,
+        snapshots: int,
+        purpose: str = "snapshots",
+        keep: bool = True,
     ) -> None:
-        self.layout, self.key, self.snapshots = layout, key, snapshots
-        self.engine = choose_engine(layout.grid, layout.column_node, engine)
-        self.is_kept = snapshots * (len(layout.column_node) + layout.grid.nodes) <= KEPT_VALUES
+        require("snapshots", snapshots, Snapshots)
+        self.layout, self.study, self.space = layout, layout.study, layout.space
+        self.seed, self.snapshots, self._purpose = int(seed), int(snapshots), purpose
+        self._choice, self.engine = engine, choose_engine(layout.grid, layout.column_node, engine)
+        self.is_kept = keep and snapshots * layout.width <= KEPT_VALUES
         self._kept: dict[int, Block] = {}
 
     def block(self, number: int) -> Block:
         if number in self._kept:
             return self._kept[number]
         size = min(BLOCK, self.snapshots - number * BLOCK)
-        block = Block(self.layout, self.engine, (*self.key, number), size)
+        block = Block(self.layout, self.engine, (self.seed, self._purpose, number), size)
         if self.is_kept:
             self._kept[number] = block
         return block
@@ -151,3 +59,73 @@ class Sample:
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_kept": {}}  # a worker draws the same blocks for itself
+
+    def narrowed(self, plan: Plan) -> Self:
+        """The same snapshots, with only what this plan uses drawn."""
+        layout = Layout(self.study, plan)
+        return type(self)(layout, self._choice, self.seed, self.snapshots, self._purpose, False)
+
+    @property
+    def plans_at_once(self) -> int:
+        work = self.snapshots * (len(self.space.slots) + len(self.space.nodes))
+        return 1 if self.engine.name == "cvxpy" else max(1, _QUICK_VALUES // work)
+
+    def costs(self, vectors: Floats) -> Floats:
+        units = self.layout.column_units(vectors)
+        costs = np.hstack([block.operating_costs(units) for block in self])
+        return costs + (vectors * self.space.unit_cost_per_h).sum(axis=1, keepdims=True)
+
+    def tangents(self, vector: Floats, weights: sparse.csc_array) -> tuple[Floats, Floats]:
+        units = self.layout.column_units(vector[None])[0]
+        slopes = np.outer(weights.sum(axis=1), self.space.unit_cost_per_h)
+        values = slopes @ vector
+        for number, block in enumerate(self):
+            costs, block_slopes = block.costs_and_slopes(units)
+            part = weights[:, number * BLOCK : (number + 1) * BLOCK]
+            values += part @ costs
+            slopes += part @ block_slopes
+        return values, slopes
+
+    def fresh(self, plan: Plan, snapshots: int | None = None) -> Self:
+        layout = Layout(self.study, plan)
+        if snapshots is None:
+            values = 150_000 if self.engine.name == "cvxpy" else 20_000_000  # a few seconds' work
+            wanted = max(100_000, 10 * self.snapshots)
+            snapshots = max(min(wanted, values // layout.width), self.snapshots)
+        return type(self)(layout, self._choice, self.seed, snapshots, "fresh", keep=False)
+
+    def with_budget(self, budget: float) -> Self:
+        other = copy.copy(self)
+        other.__dict__.update(self.__dict__)  # the blocks are the same, so share them
+        other.study = self.study.with_economics(budget=budget)
+        other.space = attrs.evolve(self.space, budget=budget)
+        return other
+
+    def check_searchable(self) -> None:
+        if self.layout.last_resort and self.space.slots:
+            raise InputError(
+                "economics: to minimise cost, a search must know what supply is worth; "
+                "give unserved_cost_per_kwh or price_per_kwh"
+            )
+
+    def notes(self, plan: Plan) -> tuple[str, ...]:
+        return stored_energy_notes(self.layout, plan)
+
+    def mean_offer_kw(self, plan: Plan) -> Floats:
+        layout = self.layout
+        columns = [layout.site_columns.start + layout.sites.index(slot) for slot in plan]
+        totals_kw = [np.maximum(block.market.unit_kw[:, columns], 0).sum(axis=0) for block in self]
+        return np.sum(totals_kw, axis=0) / self.snapshots
+
+    def own_code(self) -> set[type]:
+        return classes_in(self.study.technologies.values())
+
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256(repr((self.space.slots, self.engine.name)).encode())
+        fixed: list[Any] = [self.space, self.layout.grid]
+        for holder in itertools.chain(fixed, (block.market for block in self)):
+            for value in (self.layout.base_units, *attrs.astuple(holder, recurse=False)):
+                if isinstance(value, np.ndarray | float | int):
+                    # Single precision hides the last digits, which differ between processors.
+                    digest.update(np.ascontiguousarray(value, "<f4").tobytes())
+        return digest.hexdigest()

@@ -11,7 +11,7 @@ import pandas as pd
 from gridsim.core.arrays import Floats
 from gridsim.core.display import Rows, Summarised
 from gridsim.core.errors import InputError, unknown
-from gridsim.evaluation.sample import Block
+from gridsim.evaluation.block import Block
 from gridsim.model.names import as_name
 from gridsim.operation.accounts import Accounts
 from gridsim.powerflow.opf import DCOPF

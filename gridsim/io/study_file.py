@@ -22,7 +22,7 @@ from gridsim.model.plan import Candidate
 from gridsim.model.source import PowerSource
 from gridsim.model.study import Study
 from gridsim.model.technologies.supply import Generator
-from gridsim.model.timeseries import TimeSeries
+from gridsim.model.timeseries import TimeSeries, joined
 from gridsim.model.weather import Weather
 
 FORMAT = 1
@@ -202,7 +202,7 @@ class _StudyReader:
                 tables.append(table := measured_series(*self._table(entry, "timeseries")))
                 table.frame.columns = [_respelt(name, wanted, spelling) for name in table.frame]
         with self._surviving():
-            return TimeSeries._joined(tables) if tables else None
+            return joined(tables) if tables else None
         return None
 
 

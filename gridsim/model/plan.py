@@ -110,11 +110,6 @@ class Candidate(Checked):
 
     __repr__ = short_repr
 
-    def _node_limit(self, node: str) -> float:
-        limit = self.max_units_per_node
-        units = limit.get(node) if isinstance(limit, Mapping) else limit
-        return float("inf") if units is None else units
-
     def _faults(self) -> Iterator[Fault]:
         limit = self.max_units_per_node
         if self.nodes is not None and isinstance(limit, Mapping):

@@ -108,10 +108,6 @@ class Study(Checked, Summarised):
         candidate = self.candidates.get(name, Candidate()).replace(**limits)
         return self.replace(candidates={**self.candidates, name: candidate})
 
-    def _all_profiles(self) -> dict[str, Floats]:
-        daily = {name: np.array(values) for name, values in self.profiles.items()}
-        return daily | dict(self.timeseries.columns if self.timeseries else {})
-
     def _faults(self) -> Iterator[Fault]:
         for name, technology in self.technologies.items():
             if not isinstance(technology, PowerSource):
@@ -146,7 +142,7 @@ class Study(Checked, Summarised):
                 yield Fault(("profiles", name), "give 24 finite numbers, one for each hour")
             if self.timeseries and name in self.timeseries.columns:
                 yield Fault(("profiles", name), "is also a measured series; rename one of them")
-        profiles = self._all_profiles()
+        profiles = all_profiles(self)
         for where, name, signed in self._profile_uses():
             if name not in profiles:
                 yield Fault(where, unknown("profile", name, profiles))
@@ -188,3 +184,8 @@ class Study(Checked, Summarised):
             f"<Study {self.name!r}: {len(self.network.node_names)} nodes, "
             f"{len(self.network.loads)} loads, {len(self.candidates)} candidates>"
         )
+
+
+def all_profiles(study: Study) -> dict[str, Floats]:
+    daily = {name: np.array(values) for name, values in study.profiles.items()}
+    return daily | dict(study.timeseries.columns if study.timeseries else {})

@@ -42,28 +42,7 @@ class TimeSeries:
 
         Gaps, duplicates, missing values and tables that do not line up are errors.
         """
-        return cls._joined(
-            [Measured(pd.DataFrame(t), f"table {n}") for n, t in enumerate(tables, 1)]
-        )
-
-    @classmethod
-    def _joined(cls, tables: list[Measured]) -> "TimeSeries":
-        if not tables:
-            raise InputError("a time series needs at least one table")
-        refuse(each.inside(table.source) for table in tables for each in _table_faults(table))
-        times, first = tables[0].frame.index, tables[0].source
-        columns: dict[str, Floats] = {}
-        faults = []
-        for frame, name, _ in tables:
-            if problem := _misalignment(frame.index, times):
-                faults.append(Fault((name,), f"does not line up with {first}: {problem}"))
-            for column, values in frame.items():
-                if (key := as_name(str(column))) in columns:
-                    faults.append(Fault((name, key), "this name is used twice; rename one column"))
-                columns[key] = values.to_numpy(float, copy=True)
-                columns[key].flags.writeable = False
-        refuse(faults)
-        return cls(times=times, columns=FrozenDict(columns))
+        return joined([Measured(pd.DataFrame(t), f"table {n}") for n, t in enumerate(tables, 1)])
 
     @property
     def step_h(self) -> float:
@@ -93,6 +72,25 @@ class TimeSeries:
 
     def __repr__(self) -> str:
         return f"<TimeSeries of {', '.join(self.columns)}: {_span(self.times)}>"
+
+
+def joined(tables: list[Measured]) -> TimeSeries:
+    if not tables:
+        raise InputError("a time series needs at least one table")
+    refuse(each.inside(table.source) for table in tables for each in _table_faults(table))
+    times, first = tables[0].frame.index, tables[0].source
+    columns: dict[str, Floats] = {}
+    faults = []
+    for frame, name, _ in tables:
+        if problem := _misalignment(frame.index, times):
+            faults.append(Fault((name,), f"does not line up with {first}: {problem}"))
+        for column, values in frame.items():
+            if (key := as_name(str(column))) in columns:
+                faults.append(Fault((name, key), "this name is used twice; rename one column"))
+            columns[key] = values.to_numpy(float, copy=True)
+            columns[key].flags.writeable = False
+    refuse(faults)
+    return TimeSeries(times=times, columns=FrozenDict(columns))
 
 
 def _span(times: pd.DatetimeIndex) -> str:

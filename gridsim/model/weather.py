@@ -47,23 +47,6 @@ class Weather(Checked):
 
     __repr__ = short_repr
 
-    def _draw_irradiance_kw_per_m2(self, hour: Ints, rng: np.random.Generator) -> Floats:
-        dusk, dawn = self.night_h
-        day = (hour - dusk) % 24 >= (dawn - dusk) % 24
-        alpha, beta = self._parameter("irradiance_alpha"), self._parameter("irradiance_beta")
-        irradiance = np.zeros(hour.shape)
-        irradiance[day] = rng.beta(alpha, beta, day.sum())
-        return irradiance
-
-    def _draw_wind_m_per_s(self, hour: Ints, rng: np.random.Generator) -> Floats:
-        return self._parameter("wind_scale_m_per_s") * rng.weibull(self.wind_shape, hour.shape)
-
-    def _parameter(self, name: str) -> float:
-        if (value := getattr(self, name)) is None:
-            value = _PAPER[name]
-            warn(f"weather.{name} is not given, so the paper's {value} is used; give your site's")
-        return value
-
     def _rivals(self) -> tuple[tuple[str, ...], ...]:
         return (
             ("irradiance_alpha", "irradiance_w_per_m2"),
@@ -75,3 +58,23 @@ class Weather(Checked):
         yield from self._rival_faults()
         if len(self.night_h) != 2 or any(hour not in range(25) for hour in self.night_h):
             yield fault("night_h", f"is {list(self.night_h)}; give two whole hours, as in [22, 6]")
+
+
+def draw_irradiance_kw_per_m2(weather: Weather, hour: Ints, rng: np.random.Generator) -> Floats:
+    dusk, dawn = weather.night_h
+    day = (hour - dusk) % 24 >= (dawn - dusk) % 24
+    alpha, beta = _parameter(weather, "irradiance_alpha"), _parameter(weather, "irradiance_beta")
+    irradiance = np.zeros(hour.shape)
+    irradiance[day] = rng.beta(alpha, beta, day.sum())
+    return irradiance
+
+
+def draw_wind_m_per_s(weather: Weather, hour: Ints, rng: np.random.Generator) -> Floats:
+    return _parameter(weather, "wind_scale_m_per_s") * rng.weibull(weather.wind_shape, hour.shape)
+
+
+def _parameter(weather: Weather, name: str) -> float:
+    if (value := getattr(weather, name)) is None:
+        value = _PAPER[name]
+        warn(f"weather.{name} is not given, so the paper's {value} is used; give your site's")
+    return value

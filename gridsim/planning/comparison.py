@@ -7,7 +7,9 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from gridsim.evaluation.evaluator import Evaluator
+from gridsim.evaluation.evaluator import Evaluator, problem_of
+from gridsim.evaluation.problem import Problem
+from gridsim.model.plan import Plan
 from gridsim.planning.evolution import DE, HCDE
 from gridsim.planning.result import SearchResult, relative_gap
 
@@ -60,32 +62,35 @@ class Comparison:
             )
         return tuple(notes)
 
-    def _readable(self) -> pd.DataFrame:
-        table = self.table
-
-        def spread(name: str, spec: str) -> list[str]:
-            columns = table[[name.format(p) for p in PERCENTILES]].to_numpy()
-            return [" / ".join(format(value, spec) for value in row) for row in columns]
-
-        columns = {
-            "best ECG, $/h (15/50/85 %)": spread("ecg_p{}_per_h", ",.2f"),
-            "evaluations (15/50/85 %)": spread("evaluations_p{}", ",.0f"),
-            "clustered": table.clustered_share.map("{:.2f}".format),
-            "epsilon": table.epsilon.map("{:.3f}".format),
-            "kappa": table.kappa.map("{:.3f}".format),
-            "gap, %": (100 * table.gap).map("{:.2f}".format),
-            "DE, equal effort": table.de_ecg_per_h.map("{:,.2f}".format),
-        }
-        return pd.DataFrame(columns, index=table.index).reset_index()
-
     def __str__(self) -> str:
-        return self._readable().to_string(index=False)
+        return headline_table(self).to_string(index=False)
 
     def _repr_html_(self) -> str:
-        return self._readable().to_html(index=False) + "".join(f"<p>{n}</p>" for n in self.notes)
+        return headline_table(self).to_html(index=False) + "".join(
+            f"<p>{n}</p>" for n in self.notes
+        )
 
     def __repr__(self) -> str:
         return f"<Comparison: {len(self.table)} settings, {len(self.runs)} runs>"
+
+
+def headline_table(comparison: Comparison) -> pd.DataFrame:
+    table = comparison.table
+
+    def spread(name: str, spec: str) -> list[str]:
+        columns = table[[name.format(p) for p in PERCENTILES]].to_numpy()
+        return [" / ".join(format(value, spec) for value in row) for row in columns]
+
+    columns = {
+        "best ECG, $/h (15/50/85 %)": spread("ecg_p{}_per_h", ",.2f"),
+        "evaluations (15/50/85 %)": spread("evaluations_p{}", ",.0f"),
+        "clustered": table.clustered_share.map("{:.2f}".format),
+        "epsilon": table.epsilon.map("{:.3f}".format),
+        "kappa": table.kappa.map("{:.3f}".format),
+        "gap, %": (100 * table.gap).map("{:.2f}".format),
+        "DE, equal effort": table.de_ecg_per_h.map("{:,.2f}".format),
+    }
+    return pd.DataFrame(columns, index=table.index).reset_index()
 
 
 def label(method: DE) -> str:
@@ -115,12 +120,22 @@ def summarise(
             {key: run.history for key, run in each.items()}, names=["setting", "run"]
         ).reset_index(),
         capacity=pd.concat(
-            {name: evaluator._capacity(plan) for name, plan in medians.items()}, names=["setting"]
+            {name: _capacity(problem_of(evaluator), plan) for name, plan in medians.items()},
+            names=["setting"],
         )
         .reset_index("setting")
         .reset_index(drop=True),
         optimum=optimum,
         seed=seed,
+    )
+
+
+def _capacity(problem: Problem, plan: Plan) -> pd.DataFrame:
+    """The plan's rows, with the mean power on offer and the investment of each."""
+    table, space = plan.to_frame().astype({"units": np.int64}), problem.space
+    return table.assign(
+        mean_kw=table.units * problem.mean_offer_kw(plan),
+        investment=table.units * space.unit_cost[[space.index[slot] for slot in plan]],
     )
 
 
@@ -136,7 +151,7 @@ def _row(
     evolved = pd.concat([run.history.iloc[1:] for run in runs])
     size, snapshots = method.population, evaluator.snapshots
     epsilon = evolved.active_population.mean() / size
-    nps = len(evaluator._space.nodes) * len(evaluator.study.technologies)
+    nps = len(problem_of(evaluator).space.nodes) * len(evaluator.study.technologies)
     clustering = size / (snapshots * nps) + size * math.log(size) / (snapshots * nps**2)
     assert optimum.lower_bound_per_h is not None
     return {

@@ -5,11 +5,12 @@ import math
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from gridsim.core.arrays import Bools, Floats
-from gridsim.evaluation.evaluator import Evaluator
+from gridsim.evaluation.problem import Problem
 from gridsim.planning.master import Master
-from gridsim.planning.risk import Risk
+from gridsim.planning.risk import Risk, objectives, tail_weights
 from gridsim.planning.watch import Progress, Watch
 
 _GROUPS = 4  # of snapshots, each with its own cuts
@@ -21,9 +22,9 @@ _PRECISION = 1e-7  # of the master problem, relative to the costs
 class CuttingPlanes:
     """``best`` is always a feasible plan with its objective, and ``bound`` always valid."""
 
-    def __init__(self, evaluator: Evaluator, risk: Risk, gap: float, watch: Watch) -> None:
-        self.evaluator, self.risk, self.gap, self.watch = evaluator, risk, gap, watch
-        self.space, snapshots = evaluator._space, evaluator.snapshots
+    def __init__(self, problem: Problem, risk: Risk, gap: float, watch: Watch) -> None:
+        self.problem, self.risk, self.gap, self.watch = problem, risk, gap, watch
+        self.space, snapshots = problem.space, problem.snapshots
         groups = min(_GROUPS, snapshots)
         members = np.arange(snapshots) % groups == np.arange(groups)[:, None]
         self.mean_weights = members * (1 - risk.weight) / snapshots
@@ -143,9 +144,9 @@ class CuttingPlanes:
         """Add the cuts at a point, and return the objective and its slopes there."""
         weights = self.mean_weights
         if self.risk.weight:
-            tail = self.risk._tail_weights(self.evaluator._costs(units[None])[0])
+            tail = tail_weights(self.risk, self.problem.costs(units[None])[0])
             weights = np.vstack([weights, self.risk.weight * tail])
-        values, slopes = self.evaluator._tangents(units, weights)
+        values, slopes = self.problem.tangents(units, sparse.csc_array(weights))
         self.master.add_cuts(units, values, slopes)
         self.evaluations += 1
         self.steepest = np.maximum(self.steepest, np.abs(slopes.sum(axis=0)))
@@ -156,7 +157,7 @@ class CuttingPlanes:
         if self.history and not self.is_proven:
             self.watch.check()
         self.evaluations += 1
-        return float(self.risk._objective(self.evaluator._costs(units[None]))[0])
+        return float(objectives(self.risk, self.problem.costs(units[None]))[0])
 
     def try_plan(self, units: Floats) -> bool:
         """Keep a feasible plan if it is the best so far."""

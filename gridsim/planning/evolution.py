@@ -14,11 +14,12 @@ from gridsim.core.arrays import Floats, Ints
 from gridsim.core.checks import Bounds, Checked, Count, Fraction, require
 from gridsim.core.errors import InputError
 from gridsim.core.streams import stream
-from gridsim.evaluation.evaluator import Evaluator
+from gridsim.evaluation.evaluator import Evaluator, problem_of
+from gridsim.evaluation.problem import Problem
 from gridsim.model.plan import Plan
 from gridsim.planning.clustering import DONORS_AND_TARGET, Dendrogram
 from gridsim.planning.result import SearchResult, conclude
-from gridsim.planning.risk import NEUTRAL, Risk
+from gridsim.planning.risk import NEUTRAL, Risk, objectives
 from gridsim.planning.watch import Callback, Progress, Watch
 
 Objective = Callable[[Plan], SupportsFloat]
@@ -30,7 +31,6 @@ _HISTORY = [
     "clustered",
     "active_population",
 ]
-_WORK_BETWEEN_CHECKS = 5_000_000  # slots times snapshots: some tens of milliseconds
 
 
 @attrs.frozen(kw_only=True)
@@ -71,16 +71,16 @@ class DE(Checked):
         callback
             Gets a ``Progress`` after each generation, and returns True to stop.
         """
-        require("evaluator", evaluator, Evaluator)
+        problem = problem_of(evaluator)
         require("risk", risk, Risk)
         if objective is None:
-            evaluator._require_priced_shedding()
+            problem.check_searchable()
         elif risk.weight:
             raise InputError("give either objective or risk: risk weighs only the global cost")
-        space, rng = evaluator._space, stream(self.seed, "evolution")
+        space, rng = problem.space, stream(self.seed, "evolution")
         population, history = _random_plans(space, self.population, rng), []
         with Watch(time_limit_s, callback) as watch:
-            score = _Scorer(evaluator, objective, risk, watch)
+            score = _Scorer(problem, objective, risk, watch)
             has_choice = space.most_units.any()
             scores = score(population if has_choice else population[:1])
             history.append((score.best[0], score.count, math.nan, False, len(scores)))
@@ -88,7 +88,7 @@ class DE(Checked):
                 active, correlation = self._active(population)
                 clustered = active is not None
                 active = np.arange(len(population)) if active is None else active
-                trials = space.repair(self._trials(population[active], rng))
+                trials = space.repair(trials_of(self, population[active], rng))
                 trial_scores = score(trials)
                 won = trial_scores < scores[active]
                 population[active[won]], scores[active[won]] = trials[won], trial_scores[won]
@@ -98,7 +98,7 @@ class DE(Checked):
             raise KeyboardInterrupt  # there is no plan to give yet
         return conclude(
             self,
-            evaluator,
+            problem,
             space.plan(score.best[1]),
             risk,
             watch,
@@ -114,15 +114,6 @@ class DE(Checked):
     def _active(self, population: Floats) -> tuple[Ints | None, float]:
         """The members that evolve, or None for all, and the cophenetic correlation."""
         return None, math.nan
-
-    def _trials(self, targets: Floats, rng: np.random.Generator) -> Floats:
-        size, slots = targets.shape
-        lots = rng.random((size, size))
-        np.fill_diagonal(lots, np.inf)  # a target is never its own donor
-        base, plus, minus = targets[lots.argsort(axis=1)[:, :3].T]
-        crossed = rng.random((size, slots)) <= self.crossover
-        crossed[np.arange(size), rng.integers(slots, size=size)] = True
-        return np.where(crossed, base + self.mutation * (plus - minus), targets)
 
 
 @attrs.frozen(kw_only=True)
@@ -149,6 +140,16 @@ class HCDE(DE):
         return None, tree.correlation
 
 
+def trials_of(method: DE, targets: Floats, rng: np.random.Generator) -> Floats:
+    size, slots = targets.shape
+    lots = rng.random((size, size))
+    np.fill_diagonal(lots, np.inf)  # a target is never its own donor
+    base, plus, minus = targets[lots.argsort(axis=1)[:, :3].T]
+    crossed = rng.random((size, slots)) <= method.crossover
+    crossed[np.arange(size), rng.integers(slots, size=size)] = True
+    return np.where(crossed, base + method.mutation * (plus - minus), targets)
+
+
 def _random_plans(space: PlanSpace, count: int, rng: np.random.Generator) -> Floats:
     """For each technology, a uniform total, split uniformly among its nodes."""
     members = space.membership
@@ -164,13 +165,11 @@ class _Scorer:
     """Scores plans, counting them and remembering the best."""
 
     def __init__(
-        self, evaluator: Evaluator, objective: Objective | None, risk: Risk, watch: Watch
+        self, problem: Problem, objective: Objective | None, risk: Risk, watch: Watch
     ) -> None:
-        self.evaluator, self.objective, self.risk, self.watch = evaluator, objective, risk, watch
+        self.problem, self.objective, self.risk, self.watch = problem, objective, risk, watch
         self.count, self.best = 0, (math.inf, np.zeros(0))
-        work = evaluator.snapshots * (len(evaluator._space.slots) + len(evaluator._space.nodes))
-        is_quick = objective is None and evaluator.engine == "radial"
-        self.batch = max(1, _WORK_BETWEEN_CHECKS // work) if is_quick else 1
+        self.batch = 1 if objective else problem.plans_at_once
 
     def __call__(self, plans: Floats) -> Floats:
         scores = np.empty(len(plans))
@@ -187,15 +186,15 @@ class _Scorer:
 
     def _scores(self, plans: Floats) -> Floats | float:
         if self.objective is None:
-            return self.risk._objective(self.evaluator._costs(plans))
-        plan = self.evaluator._space.plan(plans[0])
+            return objectives(self.risk, self.problem.costs(plans))
+        plan = self.problem.space.plan(plans[0])
         if math.isnan(score := float(self.objective(plan))):
             raise InputError(f"objective: returned NaN for {plan}; return inf to reject a plan")
         return score
 
     def progress(self, generation: int) -> Progress:
         objective, units = self.best
-        plan = self.evaluator._space.plan(units)
+        plan = self.problem.space.plan(units)
         return Progress(
             generation=generation, evaluations=self.count, plan=plan, objective=objective
         )

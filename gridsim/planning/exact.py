@@ -7,7 +7,7 @@ import pandas as pd
 
 from gridsim.core.checks import Checked, Fraction, require
 from gridsim.core.errors import InputError
-from gridsim.evaluation.evaluator import Evaluator
+from gridsim.evaluation.evaluator import Evaluator, problem_of
 from gridsim.planning.cutting import CuttingPlanes
 from gridsim.planning.result import SearchResult, conclude
 from gridsim.planning.risk import NEUTRAL, Risk
@@ -38,11 +38,11 @@ class Exact(Checked):
 
         At the time limit or Ctrl-C it returns its best plan so far, with that plan's true gap.
         """
-        require("evaluator", evaluator, Evaluator)
+        problem = problem_of(evaluator)
         require("risk", risk, Risk)
-        evaluator._require_priced_shedding()
+        problem.check_searchable()
         with Watch(time_limit_s, callback) as watch:
-            search = CuttingPlanes(evaluator, risk, self.gap, watch)
+            search = CuttingPlanes(problem, risk, self.gap, watch)
             search.run()
         if not search.history:
             raise KeyboardInterrupt  # there is no plan to give yet
@@ -50,8 +50,8 @@ class Exact(Checked):
         columns = ["best_objective", "evaluations", "lower_bound_per_h"]
         return conclude(
             self,
-            evaluator,
-            evaluator._space.plan(units),
+            problem,
+            problem.space.plan(units),
             risk,
             watch,
             objective=objective,

@@ -14,7 +14,8 @@ from gridsim.core.checks import AtLeastOne, Count, require
 from gridsim.core.errors import InputError, listing
 from gridsim.core.files import check_free, write_atomically
 from gridsim.core.workers import cores, run_tasks
-from gridsim.evaluation.evaluator import Evaluator
+from gridsim.evaluation.evaluator import Evaluator, problem_of
+from gridsim.evaluation.problem import Problem
 from gridsim.planning.comparison import Comparison, label, summarise
 from gridsim.planning.evolution import DE, HCDE
 from gridsim.planning.exact import Exact
@@ -53,7 +54,7 @@ def compare(
     progress
         Called with the runs done and the runs in all.
     """
-    require("evaluator", evaluator, Evaluator)
+    problem = problem_of(evaluator)
     require("runs", runs, AtLeastOne)
     require("seed", seed, Count)
     if not (sizes := sorted(set(populations))):
@@ -65,7 +66,7 @@ def compare(
         for c in cuts
     ]
     keys = [(setting, run) for run in range(runs) for setting in range(len(methods))]
-    store = _Store(Path(folder), evaluator, methods, runs, seed) if folder is not None else None
+    store = _Store(Path(folder), problem, methods, runs, seed) if folder is not None else None
     results = store.finished(keys) if store else {}
 
     def keep(done: tuple[_Key | None, SearchResult]) -> None:
@@ -85,9 +86,7 @@ def compare(
         if (setting, run) not in results
     ]
     job, workers = functools.partial(_run, evaluator), cores() if workers is None else workers
-    (_, optimum), *_ = run_tasks(
-        job, [proof, *tasks], workers, executor, evaluator._own_code(), keep
-    )
+    (_, optimum), *_ = run_tasks(job, [proof, *tasks], workers, executor, problem.own_code(), keep)
     grouped = {m: [results[n, run] for run in range(runs)] for n, m in enumerate(methods)}
     return summarise(evaluator, grouped, optimum, seed)
 
@@ -105,12 +104,12 @@ class _Store:
     """A folder of finished runs, and the settings that they belong to."""
 
     def __init__(
-        self, folder: Path, evaluator: Evaluator, methods: list[DE], runs: int, seed: int
+        self, folder: Path, problem: Problem, methods: list[DE], runs: int, seed: int
     ) -> None:
         self.folder, path = folder, folder / "experiment.json"
         settings = {
             "format": RESULT_FORMAT,
-            "study or snapshots": evaluator._fingerprint(),
+            "study or snapshots": problem.fingerprint(),
             "methods": list(map(label, methods)),
             "generations": methods[0].generations,
             "runs": runs,

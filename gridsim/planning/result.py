@@ -8,7 +8,7 @@ import pandas as pd
 
 from gridsim.core.display import Rows, Summarised
 from gridsim.core.estimate import Estimate
-from gridsim.evaluation.evaluator import Evaluator
+from gridsim.evaluation.problem import Problem
 from gridsim.model.plan import Plan
 from gridsim.planning.risk import Risk
 from gridsim.planning.watch import Ending, Watch
@@ -118,12 +118,13 @@ class SearchResult(Summarised):
 
 
 def conclude(
-    method: Any, evaluator: Evaluator, plan: Plan, risk: Risk, watch: Watch, **fields: Any
+    method: Any, problem: Problem, plan: Plan, risk: Risk, watch: Watch, **fields: Any
 ) -> SearchResult:
     """The result of a search that has just ended."""
-    elapsed_s, costs = watch.elapsed_s, evaluator.costs_per_h(plan)
-    notes = () if fields.get("has_own_objective") else evaluator._notes(plan)
-    if not evaluator._space.slots:
+    vector = problem.space.vector(plan)
+    elapsed_s, costs = watch.elapsed_s, problem.costs(vector[None])[0]
+    notes = () if fields.get("has_own_objective") else problem.notes(plan)
+    if not problem.space.slots:
         notes += ("The study has no candidates, so there was nothing to choose.",)
     if watch.ending != "finished":
         notes += (f"The search ended early ({watch.ending}); this is its best plan so far.",)
@@ -134,9 +135,9 @@ def conclude(
         risk=risk,
         ecg_per_h=Estimate.of(costs),
         cvar_per_h=risk.cvar_per_h(costs),
-        investment=float(evaluator._space.vector(plan) @ evaluator._space.unit_cost),
-        snapshots=evaluator.snapshots,
-        seed=evaluator.seed,
+        investment=float(vector @ problem.space.unit_cost),
+        snapshots=problem.snapshots,
+        seed=problem.seed,
         elapsed_s=elapsed_s,
         ending=watch.ending,
         notes=notes,

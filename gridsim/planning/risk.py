@@ -23,29 +23,31 @@ class Risk(Checked):
 
     def cvar_per_h(self, costs_per_h: Floats) -> Estimate:
         """The CVaR of a sample such as ``Evaluator.costs_per_h`` gives, in $/h."""
-        tail = self._tail_weights(costs_per_h)
+        tail = tail_weights(self, costs_per_h)
         threshold = costs_per_h[tail > 0].min()
         # The form of Rockafellar and Uryasev is a plain mean, so it has a plain standard error.
         return Estimate.of(threshold + np.maximum(costs_per_h - threshold, 0) / (1 - self.level))
 
-    def _rank_weights(self, snapshots: int) -> Floats:
-        """The CVaR's weight on each snapshot, dearest first."""
-        tail = snapshots * (1 - self.level)
-        return np.clip(tail - np.arange(snapshots), 0, 1) / tail
-
-    def _tail_weights(self, costs: Floats) -> Floats:
-        weights = np.empty(len(costs))
-        weights[np.argsort(-costs, kind="stable")] = self._rank_weights(len(costs))
-        return weights
-
-    def _objective(self, costs: Floats) -> Floats:
-        """For costs given as plan by snapshot."""
-        objective = (1 - self.weight) * costs.mean(axis=1)
-        if self.weight:
-            dearest_first = np.sort(costs, axis=1)[:, ::-1]
-            cvar = (dearest_first * self._rank_weights(costs.shape[1])).sum(axis=1)
-            objective += self.weight * cvar
-        return objective
-
 
 NEUTRAL = Risk()
+
+
+def tail_weights(risk: Risk, costs: Floats) -> Floats:
+    """The CVaR's weight on each snapshot."""
+    weights = np.empty(len(costs))
+    weights[np.argsort(-costs, kind="stable")] = _rank_weights(risk, len(costs))
+    return weights
+
+
+def objectives(risk: Risk, costs: Floats) -> Floats:
+    """For costs given as plan by snapshot."""
+    objective = (1 - risk.weight) * costs.mean(axis=1)
+    if risk.weight:
+        dearest_first = np.sort(costs, axis=1)[:, ::-1]
+        objective += risk.weight * (dearest_first * _rank_weights(risk, costs.shape[1])).sum(axis=1)
+    return objective
+
+
+def _rank_weights(risk: Risk, snapshots: int) -> Floats:
+    tail = snapshots * (1 - risk.level)
+    return np.clip(tail - np.arange(snapshots), 0, 1) / tail

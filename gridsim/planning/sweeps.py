@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from gridsim.evaluation.evaluator import Evaluator
+from gridsim.evaluation.evaluator import Evaluator, evaluator_of, problem_of
 from gridsim.planning.evolution import DE
 from gridsim.planning.exact import Exact
 from gridsim.planning.result import SearchResult
@@ -39,7 +39,7 @@ def budget_curve(
     """
     rows = {}
     for budget in budgets:
-        result = method.run(evaluator._with_budget(budget), risk=risk)
+        result = method.run(evaluator_of(problem_of(evaluator).with_budget(budget)), risk=risk)
         rows[budget] = _row(result)
         if result.limits is not None:
             rows[budget]["budget_saving_per_h"] = result.limits.saving_per_h.get("budget", 0.0)

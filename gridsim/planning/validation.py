@@ -3,7 +3,7 @@
 import attrs
 
 from gridsim.core.estimate import Estimate
-from gridsim.evaluation.evaluator import Evaluator
+from gridsim.evaluation.evaluator import Evaluator, problem_of
 from gridsim.planning.result import SearchResult, Validation
 
 _MATERIAL_SHARE = 0.01
@@ -17,8 +17,8 @@ def validate(
     The default is 100,000 snapshots or ten times the search's, and fewer where that would take
     more than a few seconds. A note says so if the search fitted the noise in its own snapshots.
     """
-    fresh = evaluator._fresh(result.plan, snapshots)
-    costs, baseline = fresh._costs(fresh._space.vector(result.plan) * [[1.0], [0.0]])
+    fresh = problem_of(evaluator).fresh(result.plan, snapshots)
+    costs, baseline = fresh.costs(fresh.space.vector(result.plan) * [[1.0], [0.0]])
     validation = Validation(
         snapshots=fresh.snapshots,
         ecg_per_h=Estimate.of(costs),

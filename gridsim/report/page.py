@@ -10,18 +10,18 @@ from typing import Any
 
 import pandas as pd
 
-from gridsim.core.display import html_rows, readable
+from gridsim.core.display import html_rows, readable, summary_rows
 from gridsim.core.errors import InputError, import_extra
 from gridsim.core.files import check_free, write_atomically
 from gridsim.core.version import __version__
 from gridsim.evaluation.description import describe
-from gridsim.evaluation.evaluator import Evaluator
+from gridsim.evaluation.evaluator import Evaluator, evaluator_of, problem_of
 from gridsim.model.study import Study
-from gridsim.planning.comparison import Comparison
+from gridsim.planning.comparison import Comparison, headline_table
 from gridsim.planning.result import SearchResult
 from gridsim.report import plot, tables
 from gridsim.report.experiment_plots import VIEWS
-from gridsim.simulation.result import Reliability
+from gridsim.simulation.result import Reliability, simulation_of
 
 _MOST_ROWS = 200
 _STYLE = """
@@ -97,7 +97,7 @@ def render(
         f"<h1>{title}</h1>{_quiet(study.name)}",
         *body,
         "<h2>The study and its assumptions</h2>",
-        _facts(description._summary()),
+        _facts(summary_rows(description)),
         _bullets([*description.notes, *_LIMITS]),
         _facts(
             [
@@ -126,9 +126,11 @@ def _search(study: Study, result: SearchResult) -> Iterator[str]:
         )
     else:
         answer += f" The expected global cost is {(fresh or result).ecg_per_h} $/h."
-    yield from (_answer(answer), _facts(result._summary()), _bullets(result.notes))
+    yield from (_answer(answer), _facts(summary_rows(result)), _bullets(result.notes))
     evaluator = Evaluator(study, snapshots=result.snapshots, seed=result.seed)
-    evaluator = evaluator._fresh(plan, min(fresh.snapshots, 20_000) if fresh else None)
+    evaluator = evaluator_of(
+        problem_of(evaluator).fresh(plan, min(fresh.snapshots, 20_000) if fresh else None)
+    )
     evaluation = evaluator.evaluate(plan)
     yield "<h2>Pictures</h2>"
     yield _quiet(
@@ -169,7 +171,7 @@ def _reliability(study: Study, result: Reliability, baseline: Reliability | None
         yield _figure("What causes it", plot.contributions, result)
     if result.years:
         yield _figure("How bad a year can be", plot.saidi_by_year, result, baseline)
-        if result._simulation and result.ens_kwh_per_year.mean:
+        if simulation_of(result) and result.ens_kwh_per_year.mean:
             yield _figure("The worst outage of the worst year", plot.outage, result)
         yield _table("Over the years", tables.bad_years(result))
     yield _table("Units built", tables.plan_by_node(study, result.plan))
@@ -178,7 +180,7 @@ def _reliability(study: Study, result: Reliability, baseline: Reliability | None
 
 
 def _comparison(result: Comparison) -> Iterator[str]:
-    yield from (_answer(" ".join(result.notes[::-1])), _table("", result._readable()))
+    yield from (_answer(" ".join(result.notes[::-1])), _table("", headline_table(result)))
     yield _quiet(f"{len(result.runs) // len(result.table)} runs of each setting.")
     yield "<h2>Pictures</h2>"
     for view, (caption, _) in VIEWS.items():

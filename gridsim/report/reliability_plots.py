@@ -17,7 +17,7 @@ from gridsim.report.style import (
     legend,
     literal,
 )
-from gridsim.simulation.result import Reliability
+from gridsim.simulation.result import Reliability, simulation_of
 
 
 def outage(
@@ -50,8 +50,9 @@ def outage(
     edges_h = np.append(table.index, table.index[-1] + table.duration_h.iloc[-1])
     ax = axes(ax, f"Hour of year {year}", "Power, kW", size=(8.5, 4))
 
-    assert result._simulation is not None
-    layout = result._simulation.simulator.layout
+    simulation = simulation_of(result)
+    assert simulation is not None
+    layout = simulation.simulator.layout
     study, above, below = layout.study, np.zeros(len(table)), np.zeros(len(table))
     palette = colours(dict.fromkeys([*study.candidates, *study.technologies]))
     for name in dict.fromkeys(name for _, name in layout.sites):

@@ -139,6 +139,11 @@ class Reliability(Indices):
         return self._simulation
 
 
+def simulation_of(result: Reliability) -> Simulation | None:
+    """What can run a result again. One that was read from a file has none."""
+    return result._simulation  # noqa: SLF001  # the class is this module's own
+
+
 def index_samples(annual: pd.DataFrame) -> dict[str, Floats]:
     """For each index, yearly values whose mean and standard error are those of the index."""
     saifi, saidi_h = annual.saifi.to_numpy(), annual.saidi_h.to_numpy()

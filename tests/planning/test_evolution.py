@@ -5,6 +5,7 @@ import pytest
 
 import gridsim as gs
 from gridsim.planning.clustering import Dendrogram
+from gridsim.planning.evolution import trials_of
 from tests.helpers import SmallHydro
 
 METHODS = [gs.DE, gs.HCDE]
@@ -56,7 +57,7 @@ def test_de_makes_one_evaluation_for_each_member_and_repeats_with_its_seed(evalu
 
 def test_donors_differ_from_each_other_and_from_the_target():
     members = np.eye(5)
-    trials = gs.DE(crossover=1, mutation=0.5)._trials(members, np.random.default_rng(0))
+    trials = trials_of(gs.DE(crossover=1, mutation=0.5), members, np.random.default_rng(0))
     assert not trials.diagonal().any()
     assert (np.sort(trials, axis=1) == [-0.5, 0, 0, 0.5, 1]).all()
 

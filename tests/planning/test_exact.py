@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import gridsim as gs
+from gridsim.evaluation.evaluator import problem_of
 from tests.helpers import SmallHydro, assert_within, line, tiny
 from tests.milp import solve_whole
 
@@ -45,7 +46,11 @@ def test_against_enumeration(seed, meshed, weight):
     )
     assert evaluator.engine == ("cvxpy" if meshed else "radial")
     plans = np.array(list(itertools.product(range(4), repeat=4)), float)
-    costs = np.sort(evaluator._costs(plans[[evaluator._space.holds(plan) for plan in plans]]))
+    costs = np.sort(
+        problem_of(evaluator).costs(
+            plans[[problem_of(evaluator).space.holds(plan) for plan in plans]]
+        )
+    )
     best = ((1 - weight) * costs.mean(axis=1) + weight * costs[:, -3:].mean(axis=1)).min()
     result = gs.Exact(gap=0).run(evaluator, risk=risk)
     assert result.objective == pytest.approx(best, abs=1e-5)

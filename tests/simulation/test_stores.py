@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import gridsim as gs
 from gridsim.simulation import simulator
+from gridsim.simulation.result import simulation_of
 from gridsim.simulation.timeline import Timeline
 from tests.helpers import PRICED, line, tiny
 
@@ -150,7 +151,7 @@ def test_energy_is_conserved_through_outages_and_no_store_does_both(
         assert held_kwh.between(-1e-5, 0.5 * units + 1e-5).all()
         assert (kw.abs() <= 0.28 * units + 1e-6).all()
 
-    running = result._simulation.simulator
+    running = simulation_of(result).simulator
     timeline = Timeline(running.events(0, 1)[0], running.roster.feeders, running.layout.is_supply)
     power_kw = next(running.operations(timeline, 0, 1)).dispatch.power_kw[
         :, running.operator.stores.table["columns"]
@@ -162,7 +163,7 @@ def test_energy_is_conserved_through_outages_and_no_store_does_both(
 def test_batches_give_what_one_step_at_a_time_gives(ieee13, policy):
     study = ieee13.with_technology("storage", policy=policy, efficiency=0.9, energy_kwh=0.5)
     plan = gs.Plan({("7", "storage"): 900, ("10", "storage"): 700, ("10", "pv"): 15_000})
-    running = gs.simulate(study, plan, years=1)._simulation.simulator
+    running = simulation_of(gs.simulate(study, plan, years=1)).simulator
     timeline = Timeline(running.events(0, 1)[0], running.roster.feeders, running.layout.is_supply)
     batch = next(running.operations(timeline, 0, 1))
     charge_kwh = batch.charge_kwh[0]

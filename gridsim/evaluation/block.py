@@ -1,0 +1,123 @@
+"""A block of snapshots, ready for any plan."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from gridsim.arrays.draws import Draws
+from gridsim.arrays.layout import Layout
+from gridsim.core.arrays import Bools, Floats, Ints
+from gridsim.core.compiled import compiled
+from gridsim.core.streams import stream
+from gridsim.model.failure import Repairable
+from gridsim.operation.accounts import Accounts
+from gridsim.operation.trading import Tariffs, open_market, reaches_supply
+from gridsim.powerflow.market import Dispatch, Engine
+
+# Streams are keyed by block, so this number is part of what a seed means.
+BLOCK = 1024
+
+
+class Block:
+    """Up to ``BLOCK`` snapshots, ready for any plan."""
+
+    def __init__(self, layout: Layout, engine: Engine, key: tuple[Any, ...], size: int) -> None:
+        self.layout, self.engine = layout, engine
+        network = layout.study.network
+
+        def working(kind: str, names: tuple[str, ...], parts: tuple[Repairable, ...]) -> Bools:
+            up = np.ones((len(parts), size), bool)
+            for row, (name, part) in enumerate(zip(names, parts, strict=True)):
+                if (availability := part.availability) < 1:
+                    up[row] = stream(*key, kind, name).random(size) < availability
+            return up.T
+
+        self.step = stream(*key, "time").integers(len(layout.cycle_hour), size=size)
+        draws = Draws(layout, self.step, key)
+        self.site_up = working("site up", layout.site_names, layout.technologies)
+        feeder_up = working("feeder up", network.feeder_names, network.feeders)
+        site_kw = draws.site_kw.T
+        if not network.islanding:
+            lit = reaches_supply(layout, self.site_up, feeder_up)[:, layout.site_node]
+            site_kw = np.where(lit, site_kw, np.minimum(site_kw, 0))
+        self.tariffs = Tariffs.of(draws)
+        self.market = open_market(
+            layout, self.tariffs, site_kw, draws.load_kw.T, self.site_up, feeder_up
+        )
+
+    @functools.cached_property
+    def _prepared(self) -> Any:
+        return self.engine.prepare(self.market)
+
+    @functools.cached_property
+    def _sales(self) -> tuple[Floats, Floats, Ints]:
+        """Revenue if every bid were served: a fixed part, and a part for each planned unit."""
+        layout, unit_kw = self.layout, self.market.unit_kw
+        bidding = np.flatnonzero(unit_kw.min(axis=0, initial=0.0) < 0)
+        exported, energy = bidding < layout.site_columns.start, self.tariffs.energy_per_kwh
+        sale_price = np.where(exported, self.market.price_per_kwh[:, bidding], energy[:, None])
+        per_unit = np.maximum(-unit_kw[:, bidding], 0) * sale_price
+        planned = np.isin(bidding, layout.planned_column)
+        fixed = np.einsum("rc,c->r", per_unit[:, ~planned], layout.base_units[bidding[~planned]])
+        return fixed, np.ascontiguousarray(per_unit[:, planned].T), bidding[planned]
+
+    def less_sales(self, costs: Floats, units: Floats) -> Floats:
+        """Take the revenue of all demand off an engine's costs, plan by snapshot, in place."""
+        _subtract_sales(costs, units, *self._sales)
+        return costs
+
+    def operating_costs(self, units: Floats) -> Floats:
+        """Eq. 8, plan by snapshot."""
+        if self.layout.last_resort:  # the engine's cost holds a penalty that nobody pays
+            return np.array([self.accounts(each, self.dispatch(each)).operating for each in units])
+        return self.less_sales(self.engine.costs(self._prepared, units), units)
+
+    def accounts(self, units: Floats, dispatch: Dispatch) -> Accounts:
+        return Accounts.of(self.layout, self.tariffs, self.market.size_kw(units), dispatch)
+
+    def dispatch(self, units: Floats) -> Dispatch:
+        return self.engine.dispatch(self._prepared, units)
+
+    def costs_and_slopes(self, units: Floats) -> tuple[Floats, Floats]:
+        """Each snapshot's operating cost, and its subgradient in the units of each slot."""
+        layout, dispatch = self.layout, self.dispatch(units)
+        slopes = np.zeros((len(self.step), len(layout.space.slots)))
+        _add_slopes(
+            slopes,
+            (layout.planned_slot, layout.planned_column, layout.column_node),
+            layout.site_columns.start,
+            self.market.unit_kw,
+            (self.market.price_per_kwh, dispatch.nodal_price_per_kwh, self.tariffs.energy_per_kwh),
+        )
+        return self.less_sales(dispatch.cost_per_h[None], units[None])[0], slopes
+
+
+@compiled()
+def _subtract_sales(
+    costs: Floats, units: Floats, fixed: Floats, per_unit: Floats, columns: Ints
+) -> None:
+    for plan in range(len(costs)):
+        for row in range(len(fixed)):
+            costs[plan, row] -= fixed[row]
+        for index, column in enumerate(columns):
+            count = units[plan, column]
+            for row in range(len(fixed)):
+                costs[plan, row] -= count * per_unit[index, row]
+
+
+@compiled()
+def _add_slopes(slopes: Floats, places: Any, exports: int, unit_kw: Floats, prices: Any) -> None:
+    """An offer saves its margin below the nodal price. A bid is served or shed, and is sold."""
+    (slots, columns, node), (own_price, nodal_price, energy_price) = places, prices
+    for row in range(len(slopes)):
+        for index, column in enumerate(columns):
+            kw, own, nodal = (
+                unit_kw[row, column],
+                own_price[row, column],
+                nodal_price[row, node[column]],
+            )
+            sale = own if column < exports else energy_price[row]
+            slopes[row, slots[index]] += kw * (
+                min(own - nodal, 0) if kw > 0 else sale - min(own, nodal)
+            )

@@ -1,0 +1,53 @@
+"""All that a search may know of a study."""
+
+from collections.abc import Iterable
+from typing import Protocol, Self
+
+from scipy import sparse
+
+from gridsim.arrays.space import PlanSpace
+from gridsim.core.arrays import Floats
+from gridsim.model.plan import Plan
+
+
+class Problem(Protocol):
+    """Plans as vectors of ``space``, and their global cost in each of some fixed snapshots."""
+
+    @property
+    def space(self) -> PlanSpace: ...
+    @property
+    def snapshots(self) -> int: ...
+    @property
+    def seed(self) -> int: ...
+
+    @property
+    def plans_at_once(self) -> int:
+        """How many plans take some tens of milliseconds to score."""
+
+    def costs(self, vectors: Floats) -> Floats:
+        """The global cost in $/h, plan by snapshot."""
+
+    def tangents(self, vector: Floats, weights: sparse.csc_array) -> tuple[Floats, Floats]:
+        """For each row of weights on the snapshots, the weighted cost and its subgradient."""
+
+    def fresh(self, plan: Plan, snapshots: int | None = None) -> Self:
+        """A copy on snapshots that no search has seen, for this plan and for parts of it."""
+
+    def with_budget(self, budget: float) -> Self: ...
+
+    def check_searchable(self) -> None:
+        """Refuse a study in which the cost cannot say which plan is better."""
+
+    def notes(self, plan: Plan) -> tuple[str, ...]:
+        """What a reader of this plan's cost should know."""
+
+    # An experiment needs three things more.
+
+    def mean_offer_kw(self, plan: Plan) -> Floats:
+        """The mean power of one unit, for each entry of the plan."""
+
+    def own_code(self) -> Iterable[object]:
+        """The user's classes, which must travel to a worker."""
+
+    def fingerprint(self) -> str:
+        """A digest of everything that a search's result depends on."""
