@@ -30,6 +30,7 @@ from gridsim.planning.comparison import Comparison
 from gridsim.planning.evolution import DE, HCDE
 from gridsim.planning.exact import Exact, certify
 from gridsim.planning.experiment import compare
+from gridsim.planning.finding import find_plan
 from gridsim.planning.result import SearchResult
 from gridsim.planning.risk import Risk
 from gridsim.planning.sweeps import budget_curve, cost_risk_front
@@ -91,6 +92,7 @@ __all__ = [
     "compare",
     "cost_risk_front",
     "describe",
+    "find_plan",
     "import_network",
     "load_plan",
     "load_result",

@@ -13,11 +13,9 @@ from gridsim import _api as gs
 from gridsim.arrays.layout import Layout
 from gridsim.arrays.review import implausible
 from gridsim.cli.output import Answer, answer, progress_bar, rows, table, written
-from gridsim.core.checks import require
 from gridsim.core.errors import InputError, import_extra, warn
 from gridsim.core.files import check_free, write_files
 from gridsim.core.workers import dask_executor
-from gridsim.evaluation.sample import Snapshots
 from gridsim.io.plugins import load_plugin
 from gridsim.io.study_writing import copy_study
 from gridsim.io.tables.writing import frame_bytes
@@ -84,33 +82,32 @@ def _cluster(args: Namespace) -> contextlib.AbstractContextManager[Any]:
 
 def _plan(args: Namespace) -> Answer:
     study, outputs = _study(args), _Outputs(args, "plan.csv", "result.json")
-    evaluator = gs.Evaluator(study, snapshots=args.snapshots, seed=args.seed, engine=args.engine)
-    require("validation_snapshots", args.validation_snapshots, Snapshots | None)
-    exact, is_exact = gs.Exact(gap=args.gap), args.method == "exact"
-    evolution = (gs.DE if args.method == "de" else gs.HCDE)(
-        population=args.population, generations=args.generations, seed=args.seed
+    settings = (
+        *("method", "snapshots", "seed", "engine", "population", "generations", "gap", "certify"),
+        "validation_snapshots",
     )
-    method, risk = (
-        exact if is_exact else evolution,
-        gs.Risk(weight=args.risk_weight, level=args.risk_level),
-    )
-    print(
-        f"Searching on {args.snapshots:,} snapshots. Ctrl-C gives the best plan so far.",
-        file=sys.stderr,
-    )
-    if evaluator.engine == "cvxpy" and not is_exact:
-        warn("Every evaluation here is an LP. --method exact needs about a hundredth as many.")
-    with progress_bar(type(method).__name__, "rounds" if is_exact else "generations") as show:
+    risk = gs.Risk(weight=args.risk_weight, level=args.risk_level)
+    print("Searching. Ctrl-C gives the best plan so far.", file=sys.stderr)
+    generations = gs.DE().generations if args.generations is None else args.generations
+    with (
+        progress_bar("Search", "generations") as evolving,
+        progress_bar("Exact", "rounds") as proving,
+    ):
 
         def report(progress: Progress) -> None:
-            bound = f", bound {progress.lower_bound_per_h:,.2f}" if is_exact else ""
-            total = None if is_exact else args.generations
-            show(progress.generation, total, f"best {progress.objective:,.2f}{bound} $/h")
+            best, bound = f"best {progress.objective:,.2f}", progress.lower_bound_per_h
+            if bound is None:
+                evolving(progress.generation, generations, f"{best} $/h")
+            else:
+                proving(progress.generation, None, f"{best}, bound {bound:,.2f} $/h")
 
-        result = method.run(evaluator, risk=risk, callback=report, time_limit_s=args.time_limit)
-    if args.certify and not is_exact and result.ending != "interrupted":
-        result = gs.certify(result, evaluator, gap=args.gap, time_limit_s=args.time_limit)
-    result = gs.validate(result, evaluator, snapshots=args.validation_snapshots)
+        result = gs.find_plan(
+            study,
+            **{name: getattr(args, name) for name in settings},
+            risk=risk,
+            time_limit_s=args.time_limit,
+            callback=report,
+        )
     contents = {"plan.csv": result.plan.to_frame(), "result.json": result}
     files = outputs.write(contents, lambda: render(study, result))
 
@@ -125,7 +122,7 @@ def _plan(args: Namespace) -> Answer:
     if result.limits is not None:
         data["limits"] = rows(result.limits)
     return answer(
-        data | {"method": args.method, "engine": evaluator.engine, "files": files},
+        data | {"method": result.method.lower(), "engine": result.engine, "files": files},
         table(f"Units to build: {study.name}", tables.plan_by_node(study, result.plan))
         or f"Build nothing: {study.name}",
         result,

@@ -66,6 +66,10 @@ class Sample:
         return type(self)(layout, self._choice, self.seed, self.snapshots, self._purpose, False)
 
     @property
+    def engine_name(self) -> str:
+        return self.engine.name
+
+    @property
     def plans_at_once(self) -> int:
         work = self.snapshots * (len(self.space.slots) + len(self.space.nodes))
         return 1 if self.engine.name == "cvxpy" else max(1, _QUICK_VALUES // work)

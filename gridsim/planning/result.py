@@ -70,6 +70,7 @@ class SearchResult(Summarised):
     investment: float
     snapshots: int
     seed: int
+    engine: str | None = None
     evaluations: int
     elapsed_s: float
     ending: Ending
@@ -138,6 +139,7 @@ def conclude(
         investment=float(vector @ problem.space.unit_cost),
         snapshots=problem.snapshots,
         seed=problem.seed,
+        engine=problem.engine_name,
         elapsed_s=elapsed_s,
         ending=watch.ending,
         notes=notes,
