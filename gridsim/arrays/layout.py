@@ -45,6 +45,12 @@ class Grid:
             roots=roots,
         )
 
+    @functools.cached_property
+    def normal_links(self) -> graph.Adjacency:
+        """The adjacency with the ties open."""
+        closed = np.flatnonzero(self.closed).tolist()
+        return graph.adjacency(self.nodes, self.ends.tolist(), closed)
+
 
 class Layout:
     """The columns of a study's market: exports, then sites, then loads.
@@ -67,7 +73,10 @@ class Layout:
         self.is_supply = np.array([each.is_main_supply for each in self.technologies], bool)
         self.site_node = self._numbers([node for node, _ in self.sites])
         self.load_node = self._numbers([load.node for load in network.loads])
-        self.grid = Grid.of(network, tuple(self.site_node[self.is_supply].tolist()))
+        # Protection is set for the network as it stands, so switching is the same for all plans.
+        self.is_existing = np.array([site in existing for site in self.sites], bool)
+        self.is_switched = self.is_supply & self.is_existing
+        self.grid = Grid.of(network, tuple(self.site_node[self.is_switched].tolist()))
 
         self.export_terms = {
             site: terms

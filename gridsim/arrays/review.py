@@ -14,10 +14,7 @@ from gridsim.model.economics import price_factor
 
 def unsupplied_nodes(layout: Layout) -> list[str]:
     """The nodes with no path to an existing main supply while the ties are open."""
-    grid = layout.grid
-    links = graph.adjacency(grid.nodes, grid.ends.tolist(), np.flatnonzero(grid.closed).tolist())
-    standing = layout.is_supply & (layout.base_units[layout.site_columns] > 0)
-    reached = graph.hops(links, layout.site_node[standing].tolist())
+    reached = graph.hops(layout.grid.normal_links, layout.grid.roots)
     return [name for name, node in layout.node_index.items() if node not in reached]
 
 

@@ -1,6 +1,11 @@
 """Walks over a network whose nodes and feeders are numbered."""
 
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gridsim.core.arrays import Ints
 
 Ends = Sequence[Sequence[int]]
 Adjacency = list[list[tuple[int, int]]]
@@ -16,13 +21,28 @@ def adjacency(nodes: int, ends: Ends, feeders: Iterable[int]) -> Adjacency:
     return pairs
 
 
-def hops(links: Adjacency, starts: Iterable[int], without: Container[int] = ()) -> dict[int, int]:
-    """The nodes that can be reached without some feeders, nearest first, with their distances."""
+class Incidence(NamedTuple):
+    """An adjacency for compiled code. A node's entries run from ``first[node]`` to the next's."""
+
+    first: Ints
+    edge: Ints
+    side: Ints  # the end of that edge at which the node stands: 0 or 1
+    neighbour: Ints
+
+    @classmethod
+    def of(cls, nodes: int, ends: Ints) -> "Incidence":
+        entries = np.argsort(ends.ravel(), kind="stable")
+        first = np.searchsorted(ends.ravel()[entries], np.arange(nodes + 1))
+        return cls(first, entries // 2, entries % 2, ends.ravel()[entries ^ 1])
+
+
+def hops(links: Adjacency, starts: Iterable[int]) -> dict[int, int]:
+    """The nodes that can be reached, nearest first, with their distances."""
     distance = dict.fromkeys(starts, 0)
     queue = list(distance)
     for node in queue:
-        for feeder, neighbour in links[node]:
-            if neighbour not in distance and feeder not in without:
+        for _, neighbour in links[node]:
+            if neighbour not in distance:
                 distance[neighbour] = distance[node] + 1
                 queue.append(neighbour)
     return distance

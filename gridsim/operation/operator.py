@@ -54,7 +54,7 @@ class Operator:
         self.layout = layout
         self.vector = layout.space.vector(plan)
         self.units = layout.column_units(self.vector[None])[0]
-        self.protection = Protection(layout, self.units[layout.site_columns])
+        self.protection = Protection(layout)
         self.stores = Stores(layout, self.units[layout.site_columns])
         # Room for every single failure and the common overlaps, so that memory levels off.
         self.kept_states = 512 + 4 * (len(layout.grid.ends) + len(layout.sites))
@@ -100,9 +100,11 @@ class Operator:
         market = open_market(layout, tariffs, site_kw, load_kw, trades, feeder_up)
         np.multiply(market.unit_kw, self.units, out=market.unit_kw)
         market.price_per_kwh[:, layout.load_columns] -= self._shedding_order
-        if any(switching.ties for switching in switchings):
+        if any(s.transferred.any() for s in switchings):
             # A transfer gets only spare capacity: it never displaces a load of the same worth.
-            native = np.array([bool(s.ties) & ~s.transferred[layout.load_node] for s in switchings])
+            native = np.array(
+                [s.transferred.any() & ~s.transferred[layout.load_node] for s in switchings]
+            )
             premium = layout.longest_path_cost_per_kwh + 2 * NUDGE_PER_KWH
             market.price_per_kwh[:, layout.load_columns] += premium * native[state]
         return market, tariffs, runs
@@ -114,7 +116,7 @@ class Operator:
         groups: dict[bytes, list[int]] = {}
         for number in distinct(state)[0]:
             switching = self.switching(steps.failures[number])
-            closed = switching.feeder_up if switching.ties else self.layout.grid.closed
+            closed = switching.feeder_up if switching.transferred.any() else self.layout.grid.closed
             groups.setdefault(closed.tobytes(), []).append(number)
         if len(groups) == 1:
             return self._clear_on(next(iter(groups)), market)

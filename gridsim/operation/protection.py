@@ -1,149 +1,198 @@
-"""What protection and switching do about a set of failures. Both methods share this."""
+"""What protection and switching do about a set of failures."""
 
-from collections.abc import Container, Iterable
+from typing import Any, NamedTuple
 
-import attrs
 import numpy as np
 
 from gridsim.arrays.layout import Layout
 from gridsim.arrays.review import peak_loads_kw
 from gridsim.core import graph
-from gridsim.core.arrays import Bools, Floats
-from gridsim.operation.steps import FAULTED, Failures
+from gridsim.core.arrays import Bools, Floats, Ints
+from gridsim.core.compiled import compiled
+from gridsim.operation.steps import FAULTED, ISOLATED, WORKING, Failures
 
 
-@attrs.frozen(kw_only=True, eq=False)
-class Switching:
+class Switching(NamedTuple):
     """The network as the switches leave it."""
 
     feeder_up: Bools  # closed, and able to carry power
-    ties: frozenset[int]  # the normally open feeders that have closed
     dark: Bools  # nodes that are connected to a fault
     supplied: Bools  # nodes with a path to a working main supply
     transferred: Bools  # nodes that ties have restored
 
 
-class Protection:
-    def __init__(self, layout: Layout, site_units: Floats) -> None:
-        grid, feeders = layout.grid, layout.study.network.feeders
-        self.nodes, self.ends = grid.nodes, grid.ends.tolist()
-        self.links = graph.adjacency(grid.nodes, self.ends, range(len(feeders)))
-        self.open = set(np.flatnonzero(~grid.closed).tolist())
-        self.ties = sorted(self.open, key=layout.study.network.feeder_names.__getitem__)
-        self.capacity_kw = grid.capacity_kw.tolist()
-        self.load_kw = np.bincount(layout.load_node, peak_loads_kw(layout), grid.nodes).tolist()
-        self.supplies = {
-            len(feeders) + site: int(layout.site_node[site])
-            for site in np.flatnonzero(layout.is_supply).tolist()
-        }
-        site_kw = site_units * [technology.nameplate_kw for technology in layout.technologies]
-        self.supply_kw = dict(
-            enumerate(np.where(np.isnan(site_kw), np.inf, site_kw).tolist(), len(feeders))
-        )
-        self.hops = graph.hops(self.links, self.supplies.values(), self.open)
-        # With no main supply upstream, the supply end is the one nearer to any source.
-        others = [node for node in layout.site_node.tolist() if node not in self.hops]
-        distance = graph.hops(self.links, others, self.open) | self.hops
+class Wiring(NamedTuple):
+    """Where the devices, ties and main supplies stand."""
 
-        self.devices: set[tuple[int, int]] = set()  # (feeder, node at that end)
-        self.isolators: set[tuple[int, int]] = set()
-        for number, (feeder, (start, end)) in enumerate(zip(feeders, self.ends, strict=True)):
-            if feeder.protection != "none":
-                is_reversed = distance.get(end, np.inf) < distance.get(start, np.inf)
-                self.devices.add((number, end if is_reversed else start))
-            for side, node in (("from", start), ("to", end)):
-                if feeder.disconnector in (side, "both"):
-                    self.isolators.add((number, node))
-        self.isolators |= self.devices
+    ends: Ints
+    at: graph.Incidence
+    has_device: Bools  # feeder by end, like the next
+    has_isolator: Bools  # a disconnector or a device
+    is_open: Bools
+    ties: Ints  # by name, so that the order of rows decides nothing
+    capacity_kw: Floats
+    load_kw: Floats  # each node's peak
+    is_fed: Bools  # nodes that a main supply reaches with the ties open
+    supply_part: Ints
+    supply_node: Ints
+    supply_kw: Floats
+
+
+class Protection:
+    def __init__(self, layout: Layout) -> None:
+        grid, network = layout.grid, layout.study.network
+        self.parts = len(grid.ends) + len(layout.sites)
+        self.hops = graph.hops(grid.normal_links, grid.roots)
+        # With no main supply upstream, the supply end is the one nearer to any existing source.
+        others = [n for n in layout.site_node[layout.is_existing].tolist() if n not in self.hops]
+        reached = graph.hops(grid.normal_links, others) | self.hops
+        distance = np.full(grid.nodes, np.inf)
+        distance[list(reached)] = list(reached.values())
+        is_reversed = distance[grid.ends[:, 1]] < distance[grid.ends[:, 0]]
+        is_protected = np.array([f.protection != "none" for f in network.feeders], bool)
+        has_device = np.column_stack([is_protected & ~is_reversed, is_protected & is_reversed])
+        sides = [[f.disconnector in (s, "both") for s in ("from", "to")] for f in network.feeders]
+        ties = sorted(np.flatnonzero(~grid.closed).tolist(), key=network.feeder_names.__getitem__)
+        supplies = np.flatnonzero(layout.is_switched)
+        unit_kw = np.array([layout.technologies[site].nameplate_kw for site in supplies], float)
+        supply_kw = layout.base_units[layout.site_columns][supplies] * unit_kw
+        self.wiring = Wiring(
+            ends=grid.ends,
+            at=graph.Incidence.of(grid.nodes, grid.ends),
+            has_device=has_device,
+            has_isolator=has_device | np.array(sides, bool).reshape(-1, 2),
+            is_open=~grid.closed,
+            ties=np.array(ties, np.int64),
+            capacity_kw=grid.capacity_kw,
+            load_kw=np.bincount(layout.load_node, peak_loads_kw(layout), grid.nodes).astype(float),
+            is_fed=np.isin(np.arange(grid.nodes), list(self.hops)),
+            supply_part=len(grid.ends) + supplies,
+            supply_node=layout.site_node[supplies],
+            supply_kw=np.where(np.isnan(supply_kw), np.inf, supply_kw),
+        )
 
     def respond(self, failures: Failures) -> Switching:
-        feeders = len(self.ends)
-        failed = {part for part, _ in failures}
-        faulted = {part for part, condition in failures if condition == FAULTED}
-        # Isolated faults first: their zones are dark, and ties close around them. An open tie
-        # is not energised, so its failure only keeps it from closing.
-        isolated = [part for part in failed - faulted - self.open if part < feeders]
-        dark, dead = self._zone(isolated, self.isolators, self.open)
-        dead |= {part for part in failed - faulted if part < feeders} | (faulted & self.open)
-        routes = self._restoration(dark, dead, failed - faulted)
-        ties = {tie for route in routes.values() for tie in route}
-        # A new fault then spreads over that network, as far as the protective devices.
-        still_open = self.open - ties
-        fresh = [part for part in faulted - self.open - dead if part < feeders]
-        tripped, cut = self._zone(fresh, self.devices, still_open | dead)
-        dark, out = dark | tripped, still_open | dead | cut
-        supplied = graph.hops(self.links, self._working(dark, failed), out)
-        return Switching(
-            feeder_up=~_mask(feeders, out),
-            ties=frozenset(ties),
-            dark=_mask(self.nodes, dark),
-            supplied=_mask(self.nodes, supplied),
-            transferred=_mask(self.nodes, routes),
-        )
-
-    def _working(self, dark: set[int], failed: set[int]) -> list[int]:
-        return [n for part, n in self.supplies.items() if part not in failed and n not in dark]
-
-    def _zone(
-        self, faults: list[int], barriers: set[tuple[int, int]], out: Container[int]
-    ) -> tuple[set[int], set[int]]:
-        """The nodes that these faults reach, and every feeder in that zone or on its edge."""
-        nodes: set[int] = set()
-        inside, edge = set(faults), set()
-        queue = list(faults)
-        for feeder in queue:
-            for node in self.ends[feeder]:
-                if (feeder, node) not in barriers and node not in nodes:
-                    nodes.add(node)
-                    for other, _ in self.links[node]:
-                        if other in out or (other, node) in barriers:
-                            edge.add(other)
-                        elif other not in inside:
-                            inside.add(other)
-                            queue.append(other)
-        return nodes, inside | edge
-
-    def _restoration(
-        self, dark: set[int], dead: set[int], failed: set[int]
-    ) -> dict[int, tuple[int, ...]]:
-        """The ties that lead to each restored node. They close one at a time, strongest first."""
-        ties, out = [tie for tie in self.ties if tie not in dead], self.open | dead
-        if not ties or not failed:
-            return {}
-        entering_kw: dict[int, float] = {}
-        for part, node in self.supplies.items():
-            if part not in failed and node not in dark:
-                entering_kw[node] = entering_kw.get(node, 0.0) + self.supply_kw[part]
-        spare_kw = self._spare_kw(entering_kw, out)
-        routes: dict[int, tuple[int, ...]] = {}
-        while offers := [
-            (min(self.capacity_kw[tie], spare_kw[near]), tie, near, far)
-            for tie in ties
-            for near, far in (self.ends[tie], self.ends[tie][::-1])
-            if near in spare_kw and far not in spare_kw
-        ]:
-            kw, tie, near, far = max(offers, key=lambda offer: offer[0])
-            restored = self._spare_kw({far: kw}, out)
-            spare_kw |= restored
-            routes |= dict.fromkeys(restored, (*routes.get(near, ()), tie))
-        return {node: route for node, route in routes.items() if node in self.hops}
-
-    def _spare_kw(self, entering_kw: dict[int, float], out: set[int]) -> dict[int, float]:
-        """What each node that this power reaches could still pass on, at peak load."""
-        hops = graph.hops(self.links, entering_kw, out)
-        behind_kw, upstream = {node: self.load_kw[node] for node in hops}, {}
-        for node in reversed(hops):
-            feeds = [(f, n) for f, n in self.links[node] if f not in out and hops[n] < hops[node]]
-            if feeds:
-                upstream[node] = feeds[0][1], sum(self.capacity_kw[feeder] for feeder, _ in feeds)
-                behind_kw[feeds[0][1]] += behind_kw[node]
-        spare_kw = {node: kw - behind_kw[node] for node, kw in entering_kw.items()}
-        for node, (parent, capacity_kw) in reversed(upstream.items()):
-            spare_kw[node] = min(spare_kw[parent], capacity_kw - behind_kw[node])
-        return spare_kw
+        conditions = np.zeros(self.parts, np.int8)
+        for part, condition in failures:
+            conditions[part] = condition
+        return Switching(*_respond(self.wiring, conditions))
 
 
-def _mask(size: int, members: Iterable[int]) -> Bools:
-    mask = np.zeros(size, bool)
-    mask[list(members)] = True
-    return mask
+@compiled()
+def _respond(wiring: Wiring, conditions: Any) -> tuple[Bools, Bools, Bools, Bools]:
+    feeders, nodes = len(wiring.ends), len(wiring.load_kw)
+    dark, transferred = np.zeros(nodes, np.bool_), np.zeros(nodes, np.bool_)
+    out, dead = wiring.is_open.copy(), np.zeros(feeders, np.bool_)
+    # Isolated faults first: their zones are dark, and ties close around them. An open tie is not
+    # energised, so its failure only keeps it from closing.
+    _spread(wiring, conditions, ISOLATED, wiring.has_isolator, out, dark, dead)
+    for feeder in range(feeders):
+        dead[feeder] |= wiring.is_open[feeder] and conditions[feeder] != WORKING
+        out[feeder] |= dead[feeder]
+    if len(wiring.ties):
+        _restore(wiring, conditions, dark, dead, out, transferred)
+    # A new fault then spreads over that network, as far as the protective devices.
+    _spread(wiring, conditions, FAULTED, wiring.has_device, out, dark, dead)
+    for feeder in range(feeders):
+        out[feeder] |= dead[feeder]
+    hops, queue, count = np.full(nodes, -1), np.empty(nodes, np.int64), 0
+    for number, node in enumerate(wiring.supply_node):
+        if conditions[wiring.supply_part[number]] == WORKING and not dark[node] and hops[node] < 0:
+            hops[node], queue[count], count = 0, node, count + 1
+    _reach(wiring.at, out, hops, queue, count)
+    return ~out, dark, hops >= 0, transferred
+
+
+@compiled()
+def _spread(
+    wiring: Wiring, conditions: Any, kind: int, stops: Bools, out: Bools, dark: Bools, dead: Bools
+) -> None:
+    """Mark the nodes that these faults reach, and every feeder in their zones or on the edge."""
+    at, queue, count = wiring.at, np.empty(len(out), np.int64), 0
+    is_inside = np.zeros(len(out), np.bool_)
+    for feeder in range(len(out)):
+        if conditions[feeder] == kind and not out[feeder]:
+            is_inside[feeder], queue[count], count = True, feeder, count + 1
+    while count:
+        count -= 1
+        feeder = queue[count]
+        dead[feeder] = True
+        for side, node in enumerate(wiring.ends[feeder]):
+            if not stops[feeder, side] and not dark[node]:
+                dark[node] = True
+                for entry in range(at.first[node], at.first[node + 1]):
+                    other = at.edge[entry]
+                    dead[other] = True
+                    if not (out[other] or stops[other, at.side[entry]] or is_inside[other]):
+                        is_inside[other], queue[count], count = True, other, count + 1
+
+
+@compiled()
+def _restore(
+    wiring: Wiring, conditions: Any, dark: Bools, dead: Bools, out: Bools, transferred: Bools
+) -> None:
+    """Close ties one at a time, first the one with the most to spare along its whole path."""
+    nodes = len(dark)
+    hops, queue, count = np.full(nodes, -1), np.empty(nodes, np.int64), 0
+    spare_kw, entered_by = np.zeros(nodes), np.full(nodes, -1)
+    for number, node in enumerate(wiring.supply_node):
+        if conditions[wiring.supply_part[number]] != ISOLATED and not dark[node]:
+            spare_kw[node] += wiring.supply_kw[number]
+            if hops[node] < 0:
+                hops[node], queue[count], count = 0, node, count + 1
+    _share_out(wiring, out, hops, queue[: _reach(wiring.at, out, hops, queue, count)], spare_kw)
+    before, is_needed = np.full(len(out), -1), np.zeros(len(out), np.bool_)
+    while True:
+        most_kw, chosen, near, far = -np.inf, -1, -1, -1
+        for tie in wiring.ties:
+            for side in range(2):
+                here, there = wiring.ends[tie, side], wiring.ends[tie, 1 - side]
+                kw = min(wiring.capacity_kw[tie], spare_kw[here])
+                if not dead[tie] and hops[here] >= 0 and hops[there] < 0 and kw > most_kw:
+                    most_kw, chosen, near, far = kw, tie, here, there
+        if chosen < 0:
+            break
+        hops[far], queue[0], spare_kw[far], before[chosen] = 0, far, most_kw, entered_by[near]
+        restored = queue[: _reach(wiring.at, out, hops, queue, 1)]
+        _share_out(wiring, out, hops, restored, spare_kw)
+        for node in restored:
+            entered_by[node], transferred[node] = chosen, wiring.is_fed[node]
+            # A tie stays open unless it leads on to a node that has lost its supply.
+            step = chosen if transferred[node] else -1
+            while step >= 0 and not is_needed[step]:
+                is_needed[step], step = True, before[step]
+    for tie in wiring.ties:
+        out[tie] = not is_needed[tie]
+
+
+@compiled()
+def _reach(at: graph.Incidence, out: Bools, hops: Ints, queue: Ints, count: int) -> int:
+    """Add to the queue all that its first nodes reach, nearest first, and return its length."""
+    done = 0
+    while done < count:
+        node, done = queue[done], done + 1
+        for entry in range(at.first[node], at.first[node + 1]):
+            other = at.neighbour[entry]
+            if hops[other] < 0 and not out[at.edge[entry]]:
+                hops[other], queue[count], count = hops[node] + 1, other, count + 1
+    return count
+
+
+@compiled()
+def _share_out(wiring: Wiring, out: Bools, hops: Ints, reached: Ints, spare_kw: Floats) -> None:
+    """From the power that enters these nodes, what each could still pass on at peak load."""
+    at, behind_kw = wiring.at, wiring.load_kw.copy()
+    parent, capacity_kw = np.full(len(reached), -1), np.zeros(len(reached))
+    for place in range(len(reached) - 1, -1, -1):
+        node = reached[place]
+        for entry in range(at.first[node], at.first[node + 1]):
+            if not out[at.edge[entry]] and hops[at.neighbour[entry]] < hops[node]:
+                capacity_kw[place] += wiring.capacity_kw[at.edge[entry]]
+                if parent[place] < 0:
+                    parent[place] = at.neighbour[entry]
+                    behind_kw[parent[place]] += behind_kw[node]
+    for place, node in enumerate(reached):
+        if parent[place] < 0:
+            spare_kw[node] -= behind_kw[node]
+        else:
+            spare_kw[node] = min(spare_kw[parent[place]], capacity_kw[place] - behind_kw[node])

@@ -145,7 +145,7 @@ class _FailureModes:
 
     def shed_share(self, part: int | None, condition: int) -> Floats:
         site = -1 if part is None else part - self.roster.feeders
-        is_switched = part is not None and (site < 0 or self.layout.is_supply[site])
+        is_switched = part is not None and (site < 0 or self.layout.is_switched[site])
         failures = frozenset([(part or 0, condition)] if is_switched else [])
         steps = Steps.of_one_state(np.arange(2), failures, len(self.layout.sites))
         if site >= 0:

@@ -17,7 +17,7 @@ class Blame:
 
     def __init__(self, operator: Operator) -> None:
         self.operator, layout = operator, operator.layout
-        self.feeders, self.is_supply = len(layout.grid.ends), layout.is_supply
+        self.feeders, self.is_switched = len(layout.grid.ends), layout.is_switched
         self.parts = self.feeders + len(layout.sites)
         self.load_kw = np.array([load.power_kw for load in layout.study.network.loads])
         self.weight = functools.cache(self._weight)
@@ -41,7 +41,7 @@ class Blame:
             ]
         ).reshape(len(failures), width, 2)[state]
         step, place = np.nonzero(table[:, :, 1])
-        site_step, site = np.nonzero(~steps.site_up & ~self.is_supply)
+        site_step, site = np.nonzero(~steps.site_up & ~self.is_switched)
         part = np.append(table[step, place, 0].astype(np.int64), self.feeders + site)
         weight = np.append(table[step, place, 1], np.full(len(site), _SOURCE_KW))
         step = np.append(step, site_step)

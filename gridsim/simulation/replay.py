@@ -23,7 +23,7 @@ def event_log(simulation: Simulation, years: range) -> pd.DataFrame:
 def dispatch_table(simulation: Simulation, year: int, hourly: bool) -> pd.DataFrame:
     simulator, (stretch,) = simulation.simulator, simulation.stretches(range(year, year + 1))
     events = simulator.events(stretch.start, len(stretch))[0]
-    timeline = Timeline(events, simulator.roster.feeders, simulator.layout.is_supply)
+    timeline = Timeline(events, simulator.roster.feeders, simulator.layout.is_switched)
     first = stretch.start if simulator.operator.stores else year  # only charge has a memory
     table = pd.concat(
         _table(simulation, operation)

@@ -96,7 +96,7 @@ class Simulator:
 
     def totals(self, first_year: int, years: int) -> Totals:
         events, acts_at_once = self.events(first_year, years)
-        timeline = Timeline(events, self.roster.feeders, self.layout.is_supply)
+        timeline = Timeline(events, self.roster.feeders, self.layout.is_switched)
         tally = Tally(self.blame, self.customers, first_year, years)
         if self.known is None:
             for operation in self.operations(timeline, first_year, years):

@@ -10,9 +10,9 @@ from gridsim.simulation.stage import Event
 class Timeline:
     """The state of every part at any instant. State 0 of the network has no failures."""
 
-    def __init__(self, events: list[Event], feeders: int, is_supply: Bools) -> None:
-        self.sites = len(is_supply)
-        switched = {feeders + site for site in np.flatnonzero(is_supply).tolist()}
+    def __init__(self, events: list[Event], feeders: int, is_switched: Bools) -> None:
+        self.sites = len(is_switched)
+        switched = {feeders + site for site in np.flatnonzero(is_switched).tolist()}
         numbers: dict[Failures, int] = {frozenset(): 0}
         failed: dict[int, int] = {}
         changes_h, states = [-np.inf], [0]

@@ -152,7 +152,7 @@ def test_energy_is_conserved_through_outages_and_no_store_does_both(
         assert (kw.abs() <= 0.28 * units + 1e-6).all()
 
     running = simulation_of(result).simulator
-    timeline = Timeline(running.events(0, 1)[0], running.roster.feeders, running.layout.is_supply)
+    timeline = Timeline(running.events(0, 1)[0], running.roster.feeders, running.layout.is_switched)
     power_kw = next(running.operations(timeline, 0, 1)).dispatch.power_kw[
         :, running.operator.stores.table["columns"]
     ]
@@ -164,7 +164,7 @@ def test_batches_give_what_one_step_at_a_time_gives(ieee13, policy):
     study = ieee13.with_technology("storage", policy=policy, efficiency=0.9, energy_kwh=0.5)
     plan = gs.Plan({("7", "storage"): 900, ("10", "storage"): 700, ("10", "pv"): 15_000})
     running = simulation_of(gs.simulate(study, plan, years=1)).simulator
-    timeline = Timeline(running.events(0, 1)[0], running.roster.feeders, running.layout.is_supply)
+    timeline = Timeline(running.events(0, 1)[0], running.roster.feeders, running.layout.is_switched)
     batch = next(running.operations(timeline, 0, 1))
     charge_kwh = batch.charge_kwh[0]
     for row in range(400):
