@@ -1,15 +1,19 @@
 """Compiling with numba, and deciding when a kernel may use every core."""
 
 import contextlib
+import functools
+import itertools
 import os
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numba
 
 _CALLS_BETWEEN_TRIALS = 32
+_THREADS: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
 _all_cores = threading.Lock()
 _local = threading.local()
 
@@ -35,6 +39,25 @@ def one_core() -> Iterator[None]:
         yield
     finally:
         _local.one_core = before
+
+
+def in_threads(kernel: Callable[..., None], rows: int, *args: Any) -> None:
+    """``kernel(start, stop, *args)`` over all rows, for kernels that take a while over each."""
+    threads = 1 if getattr(_local, "one_core", False) else min(_THREADS, rows)
+    if threads <= 1:
+        kernel(0, rows, *args)
+        return
+    kernel(0, 0, *args)  # compile in this thread, where Ctrl-C reaches it
+    edges = [rows * part // (4 * threads) for part in range(4 * threads + 1)]
+    pool = _thread_pool(os.getpid())
+    for future in [pool.submit(kernel, a, b, *args) for a, b in itertools.pairwise(edges) if a < b]:
+        future.result()
+
+
+@functools.cache
+def _thread_pool(process: int) -> ThreadPoolExecutor:
+    """One for each process, because threads do not survive a fork."""
+    return ThreadPoolExecutor(_THREADS)
 
 
 class Pacer:

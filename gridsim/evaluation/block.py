@@ -36,7 +36,7 @@ class Block:
         self.step = stream(*key, "time").integers(len(layout.cycle_hour), size=size)
         draws = Draws(layout, self.step, key)
         self.site_up = working("site up", layout.site_names, layout.technologies)
-        feeder_up = working("feeder up", network.feeder_names, network.feeders)
+        feeder_up = working("feeder up", network.feeder_names, network.feeders) & layout.grid.closed
         site_kw = draws.site_kw.T
         if not network.islanding:
             lit = reaches_supply(layout, self.site_up, feeder_up)[:, layout.site_node]

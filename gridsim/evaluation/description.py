@@ -14,8 +14,8 @@ from gridsim.core.errors import listing
 from gridsim.model.plan import Plan
 from gridsim.model.study import Study
 from gridsim.powerflow.engines import choose_engine
+from gridsim.powerflow.links import Links
 from gridsim.powerflow.market import Market
-from gridsim.powerflow.radial import is_radial
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -96,7 +96,7 @@ def describe(study: Study) -> Description:
         nodes=layout.grid.nodes,
         feeders=len(network.feeders),
         open_feeders=int((~layout.grid.closed).sum()),
-        radial=is_radial(layout.grid),
+        radial=not Links(layout.grid).looped.any(),
         voltages_kv=tuple(sorted({kv for kv in network.node_voltages_kv.values() if kv > 0})),
         length_km=float(sum(feeder.length_km or 0 for feeder in network.feeders)),
         feeder_failures_per_year=YEAR_H * sum(f.failures_per_h for f in network.feeders),

@@ -34,7 +34,7 @@ class Evaluator:
     seed
         The same seed gives the same snapshots, on any number of threads.
     engine
-        ``"auto"`` takes the exact radial kernel where it applies, and otherwise cvxpy.
+        ``"auto"`` takes a compiled engine, which gives the costs of cvxpy far sooner.
     """
 
     def __init__(
@@ -63,7 +63,7 @@ class Evaluator:
 
     @property
     def engine(self) -> str:
-        """The engine in use: ``"radial"`` or ``"cvxpy"``."""
+        """The engine in use: ``"radial"``, ``"meshed"`` or ``"cvxpy"``."""
         return self._sample.engine.name
 
     def evaluate(self, plan: Mapping[Slot, int] | None = None) -> Evaluation:
@@ -73,7 +73,7 @@ class Evaluator:
         sample = sample if sample.is_kept else sample.narrowed(plan)
         units = sample.layout.column_units(vector[None])
         detail = functools.partial(tally, sample, units[0])
-        if self.engine == "radial":
+        if self.engine != "cvxpy":
             operating = Moments()
             for block in sample:
                 operating += Moments.of(block.operating_costs(units)[0])

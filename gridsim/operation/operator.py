@@ -7,7 +7,7 @@ import numpy as np
 
 from gridsim.arrays.draws import Draws
 from gridsim.arrays.layout import Layout
-from gridsim.core.arrays import Bools, Floats, Ints
+from gridsim.core.arrays import Bools, Floats
 from gridsim.core.compiled import one_core
 from gridsim.model.plan import Plan
 from gridsim.operation.accounts import SHED_TOLERANCE_KW, Accounts
@@ -60,9 +60,7 @@ class Operator:
         self.kept_states = 512 + 4 * (len(layout.grid.ends) + len(layout.sites))
         kept = min(self.kept_states, max(64, _KEPT_NODES // layout.grid.nodes))
         self.switching = functools.lru_cache(kept)(self.protection.respond)
-        self._engine = functools.lru_cache(
-            min(kept, max(8, _KEPT_NODES // 10 // layout.grid.nodes))
-        )(self._engine_with)
+        self._engine = functools.cache(self._engine_with)
         self.sold = np.arange(len(self.units)) >= layout.site_columns.start
         self.sold[self.stores.own[self.stores.is_managed]] = False
         # Among loads of equal worth the farthest goes first. Otherwise the choice would flit
@@ -109,54 +107,34 @@ class Operator:
             market.price_per_kwh[:, layout.load_columns] += premium * native[state]
         return market, tariffs, runs
 
-    def clear(self, market: Market, steps: Steps, rows: Ints | None = None) -> Dispatch:
-        """Dispatch a market whose rows are these steps, on the engine for each layout of ties."""
-        state = steps.state if rows is None else steps.state[rows]
-        columns = market.unit_kw.shape[1]
-        groups: dict[bytes, list[int]] = {}
-        for number in distinct(state)[0]:
-            switching = self.switching(steps.failures[number])
-            closed = switching.feeder_up if switching.transferred.any() else self.layout.grid.closed
-            groups.setdefault(closed.tobytes(), []).append(number)
-        if len(groups) == 1:
-            return self._clear_on(next(iter(groups)), market)
-        dispatch = Dispatch.empty(
-            len(state), columns, market.feeder_up.shape[1], self.layout.grid.nodes
-        )
-        for key, numbers in groups.items():
-            members = np.isin(state, numbers)
-            dispatch.put(members, self._clear_on(key, market.take(members)))
-        return dispatch
-
-    def _clear_on(self, closed: bytes, market: Market) -> Dispatch:
-        engine = self._engine(closed, market.unit_kw.shape[1])
+    def clear(self, market: Market) -> Dispatch:
+        engine = self._engine(columns := market.unit_kw.shape[1])
         with one_core():  # years are shared among workers, which is quicker than threads here
-            return engine.dispatch(engine.prepare(market), np.ones(market.unit_kw.shape[1]))
+            return engine.dispatch(engine.prepare(market), np.ones(columns))
 
-    def _engine_with(self, closed: bytes, columns: int) -> Engine:
-        grid = attrs.evolve(self.layout.grid, closed=np.frombuffer(closed, bool))
-        return choose_engine(grid, self.stores.column_node[:columns])
+    def _engine_with(self, columns: int) -> Engine:
+        return choose_engine(self.layout.grid, self.stores.column_node[:columns])
 
     def run(self, steps: Steps, inputs: Inputs, start_kwh: Floats) -> Operation:
         """Dispatch consecutive steps, from these states of charge."""
         (market, tariffs, runs), stores = self.market(steps, inputs), self.stores
         inverter_kw = stores.rated_kw * runs[:, stores.sites]
         if not stores:
-            dispatch = self.clear(market, steps)
+            dispatch = self.clear(market)
             size_kw, power_kw = market.unit_kw, dispatch.power_kw
             charge_kwh = np.zeros((len(runs) + 1, 0))
         else:
             scheduled_kw = inverter_kw * inputs.schedule[steps.tick]
             asked_kw = np.where(stores.is_managed, scheduled_kw, market.unit_kw[:, stores.own])
             market, offer_price = stores.join(market, tariffs)
-            dispatch = self.clear(market, steps)
+            dispatch = self.clear(market)
             charge_kwh = stores.settle(
                 market,
                 dispatch,
                 (asked_kw, inverter_kw, offer_price),
                 steps.duration_h,
                 start_kwh,
-                lambda rows: self.clear(market.take(rows), steps, rows),
+                lambda rows: self.clear(market.take(rows)),
             )
             size_kw, power_kw = market.unit_kw[:, : len(self.units)], stores.fold(dispatch.power_kw)
         folded = attrs.evolve(dispatch, power_kw=power_kw)

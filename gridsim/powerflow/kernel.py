@@ -177,20 +177,20 @@ def _trade(heap: Any, side: Any, export_kw: float, depth: float, taken: Floats) 
 @_inlined
 def _clear(book: Book, row: Any, top: Any, units: Floats, work: Any, taken: Floats) -> float:
     """The least cost of a subtree with its export fixed, or NaN if the pool is too small."""
-    heap, sides, guesses, _ = work
+    (heap, sides, guesses, _), tree = work, book.forests[book.forest[row]]
     unit_kw, price, order = book.unit_kw[row], book.price[row], book.order[row]
     lowest, highest = book.price_range[row, 0], book.price_range[row, 1]
     heap[NONE].key, heap[NONE].kw = np.inf, 1.0
     # No offer can be used beyond the total demand. The cap keeps unlimited supplies finite.
     export_kw = guesses[top].export_kw
     plenty_kw = 1.0 + max(export_kw, 0.0)
-    for node in range(book.subtree[top], top + ONE):
+    for node in range(uint64(tree[top].subtree), top + ONE):
         plenty_kw += guesses[node].need_kw
         for side in (sides[node, 0], sides[node, 1]):
             side.near, side.far, side.kw, side.limit = NONE, NONE, 0.0, np.inf
     cost, size = 0.0, TWO
 
-    for node in range(book.subtree[top], top + ONE):
+    for node in range(uint64(tree[top].subtree), top + ONE):
         used, spare = sides[node, 0], sides[node, 1]
         depth, capacity_kw = book.depth[row, node], book.capacity_kw[row, node]
         start, stop = uint64(book.first[row, node]), uint64(book.first[row, node + 1])
@@ -198,7 +198,8 @@ def _clear(book: Book, row: Any, top: Any, units: Floats, work: Any, taken: Floa
             return np.nan
         # Power from elsewhere costs at least `floor` here, and is worth at most `ceiling`.
         # Segments beyond them can never be swapped, so they only bound the node's price.
-        floor, ceiling = lowest + book.cheapest_link[node], highest - book.cheapest_link[node]
+        toll = book.cheapest_link[tree[node].node]
+        floor, ceiling = lowest + toll, highest - toll
         need_kw, used.price = guesses[node].need_kw, lowest
         dust_kw = 1e-14 * need_kw  # a rounding error must not buy a dear offer and set the price
         for place in range(start, stop):
@@ -230,8 +231,8 @@ def _clear(book: Book, row: Any, top: Any, units: Floats, work: Any, taken: Floa
         if node == top and export_kw < 0:
             used.limit, used.price = depth - used.price, np.inf
         elif node != top and capacity_kw > 0:
-            _pass_up(heap, used, sides[book.parent[node], 0], capacity_kw)
-            _pass_up(heap, spare, sides[book.parent[node], 1], capacity_kw)
+            _pass_up(heap, used, sides[uint64(tree[node].parent), 0], capacity_kw)
+            _pass_up(heap, spare, sides[uint64(tree[node].parent), 1], capacity_kw)
     return cost
 
 
@@ -258,15 +259,15 @@ def _dispatch(book: Book, row: Any, root: Any, units: Floats, work: Any, taken: 
     imports the link's capacity whatever happens elsewhere, and can be cleared alone. So can one
     that offers more than its link can carry, if that much would still pay at the root.
     """
-    _, sides, guesses, tops = work
+    (_, sides, guesses, tops), tree = work, book.forests[book.forest[row]]
     unit_kw, price, order = book.unit_kw[row], book.price[row], book.order[row]
     supply, supply_kw, supply_price = _supply(book, row, root, units)
     dearest = supply_price + 1e-12 * (1 + abs(supply_price))  # rounding must not decide a tie
-    for node in range(book.subtree[root], root + ONE):
+    for node in range(uint64(tree[root].subtree), root + ONE):
         guesses[node].export_kw, guesses[node].cost, guesses[node].bar = 0.0, 0.0, -np.inf
     count, cost = NONE, 0.0  # the first `count` of `tops` head the subtrees to clear in full
 
-    for node in range(book.subtree[root], root + ONE):
+    for node in range(uint64(tree[root].subtree), root + ONE):
         guess = guesses[node]
         depth, capacity_kw = book.depth[row, node], book.capacity_kw[row, node]
         need_kw, made_kw, cost, own_price = 0.0, 0.0, guess.cost, book.price_range[row, 0]
@@ -291,15 +292,17 @@ def _dispatch(book: Book, row: Any, root: Any, units: Floats, work: Any, taken: 
             if len(taken) and export_kw < 0:
                 taken[supply], sides[node, 0].price = -export_kw, supply_price
         elif capacity_kw <= 0 or abs(export_kw) > capacity_kw:
-            while count and tops[count - ONE] >= book.subtree[node]:  # this subtree holds them
+            while count and tops[count - ONE] >= uint64(
+                tree[node].subtree
+            ):  # this subtree holds them
                 count -= ONE
             guess.export_kw = export_kw = np.copysign(capacity_kw, export_kw)
             tops[count], cost = node, 0.0
             bar = supply_price - 2 * depth if export_kw > 0 else -np.inf  # checked below
             count += ONE
         if node != root:
-            parent = guesses[book.parent[node]]
-            toll = depth - book.depth[row, book.parent[node]]
+            parent = guesses[uint64(tree[node].parent)]
+            toll = depth - book.depth[row, uint64(tree[node].parent)]
             # An exporter's price is below its parent's, where the guess put it above.
             bar += 2 * toll * (export_kw > 0)
             parent.export_kw += export_kw
@@ -316,49 +319,53 @@ def _dispatch(book: Book, row: Any, root: Any, units: Floats, work: Any, taken: 
 
 
 @compiled(_nrt=False)
-def _read_out(book: Book, row: int, units: Floats, sides: Any, out: Any) -> None:
-    """Turn a cleared row into signed powers, flows toward the root, and nodal prices."""
-    power_kw, export_kw, price = out[0][row], out[1][row], out[2][row]
-    for node in range(len(book.parent)):
+def _read_out(book: Book, row: int, units: Floats, work: Any, out: Any) -> None:
+    """Turn a cleared row into signed powers, the flows on the links, and nodal prices."""
+    (_, sides, guesses, _), tree = work, book.forests[book.forest[row]]
+    power_kw, flow_kw, price = out[0][row], out[1][row], out[2][row]
+    for guess in guesses:
+        guess.export_kw = 0.0
+    for node, here in enumerate(tree):
+        export_kw = guesses[node].export_kw
         for place in range(book.first[row, node], book.first[row, node + 1]):
             column = book.order[row, place]
             kw = book.unit_kw[row, column] * units[column]
             power_kw[column] = min(max(power_kw[column], 0.0), abs(kw)) + min(kw, 0.0)
-            export_kw[node] += power_kw[column]
+            export_kw += power_kw[column]
         if book.capacity_kw[row, node] > 0:
-            export_kw[book.parent[node]] += export_kw[node]
-        else:
-            export_kw[node] = 0.0
-    for node in range(len(book.parent) - 1, -1, -1):
-        used, spare = sides[node, 0], sides[node, 1]
-        price[node] = used.price
+            guesses[here.parent].export_kw += export_kw
+            flow_kw[uint64(here.link)] = export_kw if here.is_start else -export_kw
+    for node in range(len(tree) - 1, -1, -1):
+        used, spare, here = sides[node, 0], sides[node, 1], tree[node]
+        price[here.node] = used.price
         if book.capacity_kw[row, node] > 0:
-            parent, depth = book.parent[node], book.depth[row, node]
-            toll = depth - book.depth[row, parent]
-            linked = min(max(used.price, price[parent] - toll), price[parent] + toll)
-            price[node] = min(max(linked, depth - used.limit), spare.limit - depth)
+            above, depth = price[tree[here.parent].node], book.depth[row, node]
+            toll = depth - book.depth[row, here.parent]
+            linked = min(max(used.price, above - toll), above + toll)
+            price[here.node] = min(max(linked, depth - used.limit), spare.limit - depth)
 
 
 @compiled(_nrt=False)
 def _solve_row(book: Book, row: Any, units: Floats, work: Any, cost: Floats, out: Any) -> bool:
     """Clear one row for every plan, and say whether the pool of segments was large enough."""
     taken = out[0][row] if len(out[0]) else units[0, :0]
+    tree = book.forests[book.forest[row]]
     for plan in range(len(units)):  # innermost: like plans take like branches
-        total, left = 0.0, uint64(len(book.parent))
+        total, left = 0.0, uint64(len(tree))
         while left:  # tree by tree
             total += _dispatch(book, row, left - ONE, units[plan], work, taken)
-            left = book.subtree[left - ONE]
+            left = uint64(tree[left - ONE].subtree)
         cost[plan, row] = total
         if np.isnan(total):
             return False
     if len(taken):
-        _read_out(book, row, units[0], work[1], out)
+        _read_out(book, row, units[0], work, out)
     return True
 
 
 @compiled()
 def _solve_rows(start: int, stop: int, book: Book, units: Floats, cost: Floats, out: Any) -> None:
-    heap, nodes = np.empty(8 * units.shape[1] + 8, ENTRY), len(book.parent)
+    heap, nodes = np.empty(8 * units.shape[1] + 8, ENTRY), book.forests.shape[1]
     rest = np.empty((nodes, 2), SIDE), np.empty(nodes, GUESS), np.empty(nodes, np.uint64)
     for row in range(uint64(start), uint64(stop)):
         while not _solve_row(book, row, units, (heap, *rest), cost, out) and len(heap) <= 2**26:
@@ -366,7 +373,7 @@ def _solve_rows(start: int, stop: int, book: Book, units: Floats, cost: Floats, 
 
 
 def solve(book: Book, units: Floats, cost: Floats, out: Any) -> None:
-    """Fill ``cost``, plan by row, and ``out`` (powers, exports, prices) if its arrays have rows."""
+    """Fill ``cost``, plan by row, and ``out`` (powers, flows, prices) if its arrays have rows."""
     _solve_rows(0, cost.shape[1], book, units, cost, out)
 
 

@@ -19,7 +19,7 @@ class Market:
 
     unit_kw: Floats  # positive offers, negative bids
     price_per_kwh: Floats
-    feeder_up: Bools
+    feeder_up: Bools  # able to carry power. A tie is up only where it makes no loop.
 
     def take(self, rows: Ints | Bools | slice) -> "Market":
         return Market(

@@ -8,8 +8,9 @@ from scipy import sparse
 
 from gridsim.arrays.layout import Grid
 from gridsim.core import graph
-from gridsim.core.arrays import Floats, Ints
+from gridsim.core.arrays import Bools, Floats, Ints
 from gridsim.core.errors import SolverError
+from gridsim.core.stopping import checkpoint
 from gridsim.powerflow.market import Dispatch, Market
 
 _BATCH_VARIABLES = 20_000  # the simplex slows down faster than a larger batch saves on set-up
@@ -22,7 +23,7 @@ class DCOPF:
         size_kw = market.size_kw(units)
         rows, columns = size_kw.shape
         self._columns, self._feeders = columns, len(grid.ends)
-        up = market.feeder_up & grid.closed
+        up = market.feeder_up
         limit_kw = np.where(up, grid.capacity_kw, 0.0)
         # Angles are solved for in units of a typical feeder's angle for one kW. In radians they
         # would be smaller than the solver's tolerance.
@@ -32,7 +33,7 @@ class DCOPF:
         self.power_kw = _variable("power_kw", np.minimum(size_kw, 0), np.maximum(size_kw, 0))
         self.flow_kw = _variable("flow_kw", -limit_kw, limit_kw)
         angle_limit = np.full((rows, grid.nodes), np.inf)
-        angle_limit[:, _references(grid)] = 0
+        angle_limit[:, _references(grid, up)] = 0
         angle = _variable("angle", -angle_limit, angle_limit)
         self.angle_rad = unit_rad * angle
 
@@ -83,9 +84,10 @@ def _selector(node: Ints, rows: int, nodes: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(node)), (np.arange(len(node)), node)), (rows, nodes))
 
 
-def _references(grid: Grid) -> list[int]:
+def _references(grid: Grid, up: Bools) -> list[int]:
     """One node of each connected part, whose angle is zero."""
-    links = graph.adjacency(grid.nodes, grid.ends.tolist(), np.flatnonzero(grid.closed).tolist())
+    used = np.flatnonzero(grid.closed | up.any(axis=0)).tolist()
+    links = graph.adjacency(grid.nodes, grid.ends.tolist(), used)
     return [n for n, (_, parent) in graph.spanning_forest(links, grid.roots).items() if parent < 0]
 
 
@@ -108,6 +110,7 @@ class CvxpyEngine:
         dispatch = Dispatch.empty(rows, *sizes)
         batch_rows = max(1, _BATCH_VARIABLES // sum(sizes))
         for start in range(0, rows, batch_rows):
+            checkpoint()
             batch = slice(start, start + batch_rows)
             opf = DCOPF(self.grid, self.column_node, prepared.take(batch), units)
             dispatch.put(batch, opf.solve(opf.problem()))

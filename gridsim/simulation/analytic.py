@@ -151,7 +151,7 @@ class _FailureModes:
         if site >= 0:
             steps.site_up[:, site] = False
         market = self.operator.market(steps, self.extremes)[0]
-        worst, best = self.operator.shed_share(market, self.operator.clear(market, steps))
+        worst, best = self.operator.shed_share(market, self.operator.clear(market))
         if np.abs(worst - best).max() > 1e-6:
             state = (
                 "with everything working" if part is None else f"with {self.roster.names[part]} out"

@@ -46,7 +46,7 @@ def _due_to_failures(operator: Operator, operation: Operation, shed_kw: Floats) 
         held_kw = stores.fold(np.maximum(operation.market.unit_kw[rows], 0))[:, stores.own]
         asked_kw = np.minimum(operation.market.unit_kw[rows][:, stores.own], 0) * ~stores.is_managed
         market.unit_kw[:, stores.own] = held_kw + asked_kw
-        unserved_kw = operator.clear(market, healthy).power_kw - market.unit_kw
+        unserved_kw = operator.clear(market).power_kw - market.unit_kw
         anyway_kw = unserved_kw.sum(axis=1, where=operator.sold & (market.unit_kw < 0))
         blamed[rows] = np.clip(1 - anyway_kw / shed_kw[rows], 0, 1).round(6)
     return blamed
@@ -70,7 +70,7 @@ def _split_where_stores_empty(
         market = operation.market.take(rows)
         for columns, kw in ((stores.own, 0.0), (stores.added[1], support_kw)):
             market.unit_kw[:, columns] = np.where(empties[rows], kw, market.unit_kw[:, columns])
-        shares.append(operator.shed_share(market, operator.clear(market, steps, rows)))
+        shares.append(operator.shed_share(market, operator.clear(market)))
     load_kw, loads = operation.inputs.load_kw[steps.tick[rows]], shares[0].shape[1]
     before_kw, after_kw = ((share * load_kw).sum(axis=1) for share in shares)
     mean_kw = outcome[rows, LOADS + loads :].sum(axis=1)

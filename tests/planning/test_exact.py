@@ -44,7 +44,7 @@ def test_against_enumeration(seed, meshed, weight):
         gs.Evaluator(small_study(seed, meshed), snapshots=30),
         gs.Risk(weight=weight, level=0.9),
     )
-    assert evaluator.engine == ("cvxpy" if meshed else "radial")
+    assert evaluator.engine == ("meshed" if meshed else "radial")
     plans = np.array(list(itertools.product(range(4), repeat=4)), float)
     costs = np.sort(
         problem_of(evaluator).costs(

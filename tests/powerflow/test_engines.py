@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gridsim.arrays.layout import Grid
+from gridsim.core import graph
 from gridsim.powerflow.engines import choose_engine
 from gridsim.powerflow.market import Market
 
@@ -44,7 +45,7 @@ def random_case(seed, nodes, parallel):
     market = Market(
         unit_kw=unit_kw,
         price_per_kwh=np.where(unit_kw < 0, bid, offer),
-        feeder_up=rng.random((ROWS, count)) < 0.85,
+        feeder_up=grid.closed & (rng.random((ROWS, count)) < 0.85),
     )
     units = np.where(np.isinf(unit_kw).any(axis=0), 1.0, rng.choice([0, 1, 2.5], columns))
     return grid, rng.integers(nodes, size=columns), market, units
@@ -60,7 +61,7 @@ def fed_case(seed, nodes, parallel):
     market = Market(
         unit_kw=np.c_[np.minimum(market.unit_kw, rng.choice([1, 10, 40])), supply_kw],
         price_per_kwh=np.c_[market.price_per_kwh, price],
-        feeder_up=market.feeder_up | (rng.random(market.feeder_up.shape) < 0.8),
+        feeder_up=market.feeder_up | grid.closed & (rng.random(market.feeder_up.shape) < 0.8),
     )
     grid = attrs.evolve(
         grid, roots=tuple(roots.tolist()), capacity_kw=grid.capacity_kw * rng.choice([1, 4])
@@ -71,19 +72,17 @@ def fed_case(seed, nodes, parallel):
 CASES = pytest.mark.parametrize("make_case", [random_case, fed_case])
 
 
-def assert_feasible(grid, column_node, market, units, dispatch):
+def assert_feasible(grid, column_node, market, units, dispatch, tolerance=1e-7):
     size_kw, power_kw, flow_kw = market.size_kw(units), dispatch.power_kw, dispatch.flow_kw
-    assert (power_kw >= np.minimum(size_kw, 0) - 1e-7).all()
-    assert (power_kw <= np.maximum(size_kw, 0) + 1e-7).all()
-    assert (
-        np.abs(flow_kw) <= np.where(market.feeder_up & grid.closed, grid.capacity_kw, 0) + 1e-7
-    ).all()
+    assert (power_kw >= np.minimum(size_kw, 0) - tolerance).all()
+    assert (power_kw <= np.maximum(size_kw, 0) + tolerance).all()
+    assert (np.abs(flow_kw) <= np.where(market.feeder_up, grid.capacity_kw, 0) + tolerance).all()
     node = np.eye(grid.nodes)
     outflow_kw = flow_kw @ (node[grid.ends[:, 0]] - node[grid.ends[:, 1]])
-    assert power_kw @ node[column_node] == pytest.approx(outflow_kw, abs=1e-7)
+    assert power_kw @ node[column_node] == pytest.approx(outflow_kw, abs=tolerance)
     cost = (market.price_per_kwh * (power_kw - np.minimum(size_kw, 0))).sum(axis=1)
     assert cost + np.abs(flow_kw) @ grid.cost_per_kwh == pytest.approx(
-        dispatch.cost_per_h, abs=1e-7
+        dispatch.cost_per_h, abs=tolerance
     )
 
 
@@ -95,7 +94,7 @@ def dual_value(grid, column_node, market, units, price):
         size_kw > 0, size_kw * np.minimum(own - nodal, 0), -size_kw * np.minimum(own, nodal)
     )
     spread = np.abs(price[:, grid.ends[:, 0]] - price[:, grid.ends[:, 1]]) - grid.cost_per_kwh
-    capacity_kw = np.minimum(grid.capacity_kw, 1e5) * (market.feeder_up & grid.closed)
+    capacity_kw = np.minimum(grid.capacity_kw, 1e5) * (market.feeder_up)
     return columns.sum(axis=1) - (capacity_kw * np.maximum(spread, 0)).sum(axis=1)
 
 
@@ -172,3 +171,45 @@ def test_rounding_in_unserved_bids_does_not_let_a_dear_offer_set_the_price():
     engine = choose_engine(grid, np.array([0, 0, 1, 1, 1]))
     price = engine.dispatch(engine.prepare(market), np.ones(5)).nodal_price_per_kwh
     assert ((price >= 0.04) & (price <= 0.05)).all()
+
+
+def with_more_feeders(case, seed, loops, ties):
+    """Closed feeders that may make loops, and ties that close wherever they make none."""
+    grid, column_node, market, units = case
+    rng, count = np.random.default_rng([seed, 2]), loops + ties
+    ends = np.array([rng.choice(grid.nodes, 2, replace=False) for _ in range(count)])
+    cost = np.r_[grid.cost_per_kwh, rng.choice([0, 0.01], count)] * rng.integers(2)
+    grid = attrs.evolve(
+        grid,
+        ends=np.r_[grid.ends, ends],
+        closed=np.r_[grid.closed, np.arange(count) < loops],
+        capacity_kw=np.r_[grid.capacity_kw, rng.choice([20, 100, np.inf], count)],
+        cost_per_kwh=np.where(np.r_[grid.rad_per_kw, np.ones(count)] == 0, 0, cost),
+        rad_per_kw=np.r_[grid.rad_per_kw, rng.choice([2e-5, 1e-4], count)],
+    )
+    up = np.c_[market.feeder_up, rng.random((ROWS, count)) < 0.9] & grid.closed
+    for row in up:
+        for tie in np.flatnonzero(~grid.closed):
+            links = graph.adjacency(grid.nodes, grid.ends.tolist(), np.flatnonzero(row))
+            row[tie] = grid.ends[tie, 1] not in graph.hops(links, [grid.ends[tie, 0]])
+    return grid, column_node, attrs.evolve(market, feeder_up=up), units
+
+
+@CASES
+@settings(max_examples=120)
+@given(st.integers(0, 2**32), st.integers(2, 14), st.integers(0, 4), st.sampled_from([0, 0.3]))
+def test_loops_and_ties_agree_with_the_lp(make_case, seed, nodes, loops, parallel):
+    case = with_more_feeders(make_case(seed, nodes, parallel), seed, loops, ties=2)
+    grid, column_node, market, units = case
+    engine, lp = (choose_engine(grid, column_node, choice) for choice in ("auto", "cvxpy"))
+    assert engine.name != "cvxpy"
+    ours = engine.dispatch(engine.prepare(market), units)
+    assert ours.cost_per_h == pytest.approx(lp.dispatch(market, units).cost_per_h, abs=1e-3)
+    assert_feasible(*case, ours, tolerance=1e-4)
+    # Optimal prices give a plane that lies below the cost of any other units.
+    other = units * np.random.default_rng(seed).choice([0.5, 1, 2], len(units))
+    unit_kw, own = np.where(np.isinf(market.unit_kw), 0, market.unit_kw), market.price_per_kwh
+    nodal = ours.nodal_price_per_kwh[:, column_node]
+    slopes = unit_kw * np.where(unit_kw > 0, np.minimum(own - nodal, 0), -np.minimum(own, nodal))
+    plane = ours.cost_per_h + slopes @ (other - units)
+    assert (plane <= lp.dispatch(market, other).cost_per_h + 1e-3).all()

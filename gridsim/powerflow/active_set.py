@@ -1,0 +1,352 @@
+"""The least-cost dispatch on a linear network, for hours in which only a few limits bind.
+
+It is a primal active-set method. Most columns rest at a bound, and the few that do not are free.
+There are as many directions as free columns: mixtures of them, each with the states that it
+moves. A direction either moves one held gauge and no other, or is loose and moves none.
+
+It follows a loose direction downhill until a column reaches a bound, a gauge reaches a limit or a
+kink, or the cost stops falling. When none leads downhill it lets go of a gauge, or frees a column,
+whose price says that this pays. Limits are soft, so any start will do.
+
+Compiled functions that call each other stay in this file, because numba's cache does not notice a
+change in another one.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gridsim.core.arrays import Floats
+from gridsim.core.compiled import compiled
+from gridsim.powerflow.linear import Linear, Settled, Wires
+from gridsim.powerflow.pattern import Pattern
+
+MOST_FREE = 400
+_LOOSE = -1
+_NO: Any = np.int64(-1)  # with a bare number, numba would compile each callee twice
+_STILL = 1e-8  # for each kW moved: a smaller rate is rounding, and too small to pivot on
+_NEAR = 1e-7  # a gauge this close to a kink is on it
+_FLAT = 1e-9  # a share of the prices: a smaller slope is not worth following
+
+# A gauge lies between two kinks, `below` and `above`, where its cost has `slope`. On a kink the two
+# are equal. It is `held` there once a direction of its own can move it.
+_SPAN = np.dtype(
+    [("below", "f8"), ("above", "f8"), ("slope", "f8"), ("move", "c16"), ("is_held", "?")],
+    align=True,
+)
+
+_inlined = compiled(_nrt=False, forceinline=True, error_model="numpy")
+_plain = compiled(_nrt=False, error_model="numpy")
+
+
+@_inlined
+def _apply(entry: Any, z: complex) -> complex:
+    return entry[0] * z + entry[1] * z.conjugate()
+
+
+@_inlined
+def _apply_back(entry: Any, z: complex) -> complex:
+    return entry[0].conjugate() * z + entry[1] * z.conjugate()
+
+
+@_inlined
+def _product(left: Any, right: Any) -> tuple[complex, complex]:
+    a, b, c, d = left[0], left[1], right[0], right[1]
+    return a * c + b * d.conjugate(), a * d + b * c.conjugate()
+
+
+@_plain
+def _factor(pattern: Pattern, matrix: Any) -> None:
+    """In place: inverse pivots on the diagonal, and multipliers in their columns."""
+    nodes, done = len(pattern.order), 0
+    for step, node in enumerate(pattern.order):
+        a, b = matrix[node, 0], matrix[node, 1]
+        scale = 1 / (a.real**2 + a.imag**2 - b.real**2 - b.imag**2)
+        matrix[node, 0], matrix[node, 1] = a.conjugate() * scale, -b * scale
+        for pair in range(pattern.first[step], pattern.first[step + 1]):
+            lower = matrix[nodes + 2 * pair + 1]
+            lower[0], lower[1] = _product(lower, matrix[node])
+            for other in range(pattern.first[step], pattern.first[step + 1]):
+                a, b = _product(lower, matrix[nodes + 2 * other])
+                matrix[pattern.target[done], 0] -= a
+                matrix[pattern.target[done], 1] -= b
+                done += 1
+
+
+@_plain
+def _solve(pattern: Pattern, matrix: Any, z: Any) -> None:
+    nodes = len(z)
+    for step, node in enumerate(pattern.order):
+        if z[node] != 0:
+            for pair in range(pattern.first[step], pattern.first[step + 1]):
+                z[pattern.neighbour[pair]] -= _apply(matrix[nodes + 2 * pair + 1], z[node])
+    for step in range(nodes - 1, -1, -1):
+        node = pattern.order[step]
+        rest = z[node]
+        for pair in range(pattern.first[step], pattern.first[step + 1]):
+            rest -= _apply(matrix[nodes + 2 * pair], z[pattern.neighbour[pair]])
+        z[node] = _apply(matrix[node], rest)
+
+
+@_plain
+def _solve_back(pattern: Pattern, matrix: Any, z: Any) -> None:
+    """With the transpose: from a cost on the states to the cost of power at each node."""
+    nodes = len(z)
+    for step, node in enumerate(pattern.order):
+        z[node] = _apply_back(matrix[node], z[node])
+        for pair in range(pattern.first[step], pattern.first[step + 1]):
+            z[pattern.neighbour[pair]] -= _apply_back(matrix[nodes + 2 * pair], z[node])
+    for step in range(nodes - 1, -1, -1):
+        node = pattern.order[step]
+        for pair in range(pattern.first[step], pattern.first[step + 1]):
+            z[node] -= _apply_back(matrix[nodes + 2 * pair + 1], z[pattern.neighbour[pair]])
+
+
+@_inlined
+def _read(gauge: Any, ends: Any, state: Any) -> complex:
+    return gauge.start * state[ends[0]] + gauge.end * state[ends[1]]
+
+
+@_inlined
+def _press(gauge: Any, ends: Any, force: complex, gradient: Any) -> None:
+    """Add to a gradient on the states what a cost on this gauge implies."""
+    gradient[ends[0]] += gauge.start.conjugate() * force
+    gradient[ends[1]] += gauge.end.conjugate() * force
+
+
+@_inlined
+def _dot(a: Any, b: Any) -> float:
+    total = 0.0
+    for node in range(len(a)):
+        total += a[node].real * b[node].real + a[node].imag * b[node].imag
+    return total
+
+
+@_plain
+def _span_from(gauge: Any, at: float, rising: bool) -> tuple[float, float, float]:
+    """The kinks around a reading that is about to rise or fall, and the slope between them."""
+    below, above = -np.inf, np.inf
+    for kink in (gauge.low, gauge.high, 0.0 if gauge.toll else gauge.low):
+        if kink < at or (rising and kink == at):
+            below = max(below, kink)
+        else:
+            above = min(above, kink)
+    outside = (below >= gauge.high) - (above <= gauge.low)
+    return below, above, gauge.penalty * outside + (gauge.toll if below >= 0 else -gauge.toll)
+
+
+@_plain
+def _mix(states: Any, shares: Floats, count: int, into: int, source: int, amount: float) -> None:
+    for node in range(states.shape[1]):
+        states[into, node] += amount * states[source, node]
+    for slot in range(count):
+        shares[into, slot] += amount * shares[source, slot]
+
+
+@_plain
+def _free(wires: Wires, matrix: Any, gauges: Any, column: int, count: int, work: Any) -> None:
+    """Add a column, and a loose direction that moves it."""
+    states, shares, free, held, _, _ = work
+    states[count] = 0
+    for other in range(count + 1):
+        shares[count, other] = shares[other, count] = other == count
+    states[count, wires.column_node[column]] = wires.column_phasor[column]
+    _solve(wires.pattern, matrix, states[count])
+    free[count], held[count] = column, _LOOSE
+    for other in range(count):
+        gauge = held[other]
+        if gauge != _LOOSE:
+            rate = _read(gauges[gauge], wires.gauge_ends[gauge], states[count]).real
+            if rate != 0:
+                _mix(states, shares, count, count, other, -rate)
+
+
+@_plain
+def _follow(wires: Wires, row: Any, way: int, fall: float, count: int, work: Any) -> int:
+    """Move along a direction, whose cost falls at this rate. Return the new count of directions."""
+    gauges, size_kw, power_kw, state = row
+    states, shares, free, held, spans, gradient = work
+    bend, step, blocker, pivot = 0.0, np.inf, 0, 0.0
+    for number, gauge in enumerate(gauges):
+        span, move = spans[number], _read(gauge, wires.gauge_ends[number], states[way])
+        span.move = move
+        bend += gauge.weight * (move.real**2 + move.imag**2)
+        if not span.is_held and abs(move.real) > _STILL:
+            at = gauge.value + _read(gauge, wires.gauge_ends[number], state).real
+            room = ((span.above if move.real > 0 else span.below) - at) / move.real
+            room = max(room, 0.0) if span.below < span.above else 0.0
+            if room < step or (room == step and abs(move.real) > abs(pivot)):
+                step, blocker, pivot = room, number, move.real
+    for slot in range(count):
+        rate = shares[way, slot]
+        if abs(rate) > _STILL:
+            size = size_kw[free[slot]]
+            room = ((max(size, 0.0) if rate > 0 else min(size, 0.0)) - power_kw[free[slot]]) / rate
+            if room <= step:
+                step, blocker, pivot = max(room, 0.0), -1 - slot, rate
+    is_blocked = not fall < step * bend
+    step = step if is_blocked else fall / bend
+    if not step < np.inf:
+        return -1
+    for node in range(len(state)):
+        state[node] += step * states[way, node]
+    for slot in range(count):
+        power_kw[free[slot]] += step * shares[way, slot]
+
+    if not is_blocked:  # make the other directions conjugate, so that they leave this one level
+        gradient[:] = 0
+        for number, gauge in enumerate(gauges):
+            _press(gauge, wires.gauge_ends[number], gauge.weight * spans[number].move, gradient)
+    for other in range(count):
+        if not is_blocked:
+            rate, pivot = _dot(gradient, states[other]), bend
+        elif blocker >= 0:
+            rate = _read(gauges[blocker], wires.gauge_ends[blocker], states[other]).real
+        else:
+            rate = shares[other, -1 - blocker]
+        if other != way and rate != 0:
+            _mix(states, shares, count, other, way, -rate / pivot)
+    if is_blocked and blocker >= 0:
+        _scale(states, shares, count, way, 1 / pivot)
+        span, held[way] = spans[blocker], blocker
+        span.below = span.above = span.above if pivot > 0 else span.below
+        span.slope, span.is_held = 0.0, True
+    elif is_blocked:
+        slot, count = -1 - blocker, count - 1
+        size = size_kw[free[slot]]
+        power_kw[free[slot]] = max(size, 0.0) if pivot > 0 else min(size, 0.0)
+        for node in range(len(state)):
+            states[way, node] = states[count, node]
+        for other in range(count + 1):
+            shares[way, other] = shares[count, other]
+        for other in range(count):
+            shares[other, slot] = shares[other, count]
+        held[way], free[slot] = held[count], free[count]
+    return count
+
+
+@_plain
+def _scale(states: Any, shares: Floats, count: int, way: int, factor: float) -> None:
+    for node in range(states.shape[1]):
+        states[way, node] *= factor
+    for slot in range(count):
+        shares[way, slot] *= factor
+
+
+@_plain
+def _settle_row(wires: Wires, problem: Linear, out: Settled, row: int, work: Any) -> bool:
+    matrix, gauges, state = problem.matrix[row], problem.gauges[row], out.state[row]
+    size_kw, price, power_kw = (
+        problem.size_kw[row],
+        problem.price_per_kwh[row],
+        problem.power_kw[row],
+    )
+    states, shares, free, held, spans, _ = work
+    gradient, slopes = out.nodal_price[row], out.slope[row]
+    _factor(wires.pattern, matrix)
+    for node in range(len(state)):
+        state[node] = problem.mismatch[row, node]
+    _solve(wires.pattern, matrix, state)
+    for number, gauge in enumerate(gauges):
+        span, at = spans[number], gauge.value + _read(gauge, wires.gauge_ends[number], state).real
+        if not np.isfinite(at):
+            return False
+        span.below, span.above, span.slope = _span_from(gauge, at, True)
+        span.is_held = False
+        if min(at - span.below, span.above - at) < _NEAR:
+            span.below = span.above = span.below if at - span.below < _NEAR else span.above
+            span.slope = gauge.toll * np.sign(span.below)
+    count, dearest = _NO + 1, 1e-6
+    for column, size in enumerate(size_kw):
+        dearest = max(dearest, abs(price[column]))
+        if min(size, 0.0) < power_kw[column] < max(size, 0.0):
+            if count == len(free):
+                return False
+            _free(wires, matrix, gauges, column, count, work)
+            count += 1
+
+    for _ in range(200 + 8 * (len(size_kw) + len(gauges))):
+        gradient[:], flat = 0, _FLAT * dearest
+        for number, gauge in enumerate(gauges):
+            ends, slopes[number] = wires.gauge_ends[number], spans[number].slope
+            move = _read(gauge, ends, state)
+            out.reading[row, number] = gauge.value + move.real
+            _press(gauge, ends, slopes[number] + gauge.weight * move, gradient)
+            flat = max(flat, _FLAT / 100 * abs(slopes[number]))  # a penalty magnifies rounding
+        # The steepest loose direction, or else the held gauge that most wants to move.
+        way, fall, sign, is_loose, longest = _NO, 0.0, 0.0, False, 1.0
+        for other in range(count):
+            rise, length = _dot(gradient, states[other]), 0.0
+            for slot in range(count):
+                rise += shares[other, slot] * price[free[slot]]
+                length = max(length, abs(shares[other, slot]))
+            number = held[other]
+            if number == _LOOSE:
+                _scale(states, shares, count, other, 1 / length)
+                if abs(rise) / length > (fall if is_loose else flat):
+                    way, fall, sign, is_loose = other, abs(rise) / length, -np.sign(rise), True
+                continue
+            slopes[number] = -rise
+            for side in (-1.0, 1.0):
+                slope = _span_from(gauges[number], spans[number].below, side > 0)[2]
+                pull = -side * (rise + slope)
+                if not is_loose and pull > max(fall * length, flat * (1 + length / 1e4)):
+                    way, fall, sign, longest = other, pull / length, side, length
+        if way >= 0 and not is_loose:
+            span = spans[held[way]]
+            span.below, span.above, span.slope = _span_from(gauges[held[way]], span.below, sign > 0)
+            held[way], sign, span.is_held = _LOOSE, sign / longest, False
+        if way >= 0:
+            _scale(states, shares, count, way, sign)
+            count = _follow(wires, (gauges, size_kw, power_kw, state), way, fall, count, work)
+            if count < 0:
+                return False
+            continue
+
+        for number in held[:count]:
+            if number != _LOOSE:
+                _press(gauges[number], wires.gauge_ends[number], slopes[number], gradient)
+        _solve_back(wires.pattern, matrix, gradient)
+        for node in range(len(gradient)):
+            gradient[node] = -gradient[node]
+        best, gain = _NO, 4 * flat
+        for column, size in enumerate(size_kw):
+            nodal = gradient[wires.column_node[column]].conjugate() * wires.column_phasor[column]
+            margin = nodal.real - price[column]
+            has_room = (
+                power_kw[column] < max(size, 0) if margin > 0 else power_kw[column] > min(size, 0)
+            )
+            if has_room and abs(margin) > gain:
+                if not _is_among(free[:count], column):
+                    best, gain = column, abs(margin)
+                elif abs(margin) > 1e4 * flat:
+                    return False  # rounding has bent the directions
+        if best < 0 or count == len(free):
+            return best < 0
+        _free(wires, matrix, gauges, best, count, work)
+        count += 1
+    return False
+
+
+@_inlined
+def _is_among(columns: Any, column: int) -> bool:
+    found = False
+    for each in columns:
+        found |= each == column
+    return found
+
+
+@compiled()
+def settle(start: int, stop: int, wires: Wires, problem: Linear, out: Settled) -> None:
+    """Solve these rows. It spoils their matrices, and leaves the answer in ``power_kw``."""
+    nodes, most = len(wires.pattern.order), min(len(wires.column_node), MOST_FREE)
+    work = (
+        np.empty((most, nodes), np.complex128),
+        np.empty((most, most)),
+        np.empty(most, np.int64),
+        np.empty(most, np.int64),
+        np.empty(len(wires.gauge_ends), _SPAN),
+        np.empty(nodes, np.complex128),
+    )
+    for row in range(start, stop):
+        out.is_solved[row] = _settle_row(wires, problem, out, row, work)
