@@ -16,6 +16,7 @@ from gridsim.model.economics import Economics
 from gridsim.model.feeder import Feeder
 from gridsim.model.network import Load, Network, Node, Source
 from gridsim.model.plan import Candidate, Plan
+from gridsim.model.planning import Planning
 from gridsim.model.source import PowerSource
 from gridsim.model.store import BackupReserve, PeakShaving, StoragePolicy, Store
 from gridsim.model.study import Study
@@ -69,6 +70,7 @@ __all__ = [
     "Part",
     "PeakShaving",
     "Plan",
+    "Planning",
     "PowerSource",
     "Reliability",
     "Risk",

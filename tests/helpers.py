@@ -3,6 +3,7 @@
 import math
 
 import attrs
+import numpy as np
 
 import gridsim as gs
 
@@ -76,3 +77,56 @@ RBTS_CASES = {
     "F": (0.602353, 9.934076, 149187.65),
     "cables": (0.158508, 5.016296, 54655.00),
 }
+
+
+def standby(rbts2, disconnectors=True):
+    """RBTS Bus 2 with diesel sets on offer, and a disconnector below each transformer."""
+    if disconnectors:
+        rbts2 = rbts2.with_feeders(lambda f: f.failure_rate_per_year, disconnector="to")
+    diesel = gs.Generator(rated_kw=100, cost_per_kwh=0.35, unit_cost=60_000, lifetime_years=20)
+    return (
+        rbts2.with_economics(unserved_cost_per_kwh=20, discount_rate=0.06)
+        .with_technology("diesel", diesel)
+        .with_candidate("diesel", max_units=60, nodes=[load.node for load in rbts2.network.loads])
+    )
+
+
+def random_network(seed, nodes, out_share=0.02, loops=0, **fields):
+    """A tree with fuses, disconnectors, ties, limits and a generator, whose parts often fail."""
+    rng = np.random.default_rng(seed)
+
+    def failing():
+        repair_h = rng.uniform(2, 10)
+        return {
+            "failure_rate_per_h": rng.uniform(0.2, 1) * out_share / repair_h,
+            "repair_time_h": repair_h,
+            "switching_time_h": rng.choice([0, 1, 1, 12]),
+        }
+
+    def feeder(a, b, **more):
+        return line(
+            *rng.permutation([names[a], names[b]]).tolist(),
+            capacity_kw=rng.choice([40, 90, 200, 1000]),
+            reactance_ohm=rng.uniform(0.5, 2),
+            protection=rng.choice(["none", "none", "fuse", "breaker"]).item(),
+            disconnector=rng.choice(["none", "from", "to", "both"]).item(),
+            **failing(),
+            **more,
+        )
+
+    names = ["s", *map(str, range(1, nodes))]
+    feeders = [feeder(rng.integers(node), node) for node in range(1, nodes)]
+    for extra in range(loops + rng.integers(3)):
+        feeders.append(feeder(*rng.choice(nodes, 2, replace=False), normally_open=extra >= loops))
+    loads = [
+        gs.Load(node=name, power_kw=rng.uniform(5, 40), unserved_cost_per_kwh=rng.choice([2, 2, 9]))
+        for name in names[1:]
+    ]
+    return tiny(
+        feeders,
+        loads,
+        [(names[-1], gs.Generator(rated_kw=30, cost_per_kwh=0.4, **failing()))],
+        gs.MainSupply(cost_per_kwh=0.1, **failing()),
+        islanding=bool(rng.integers(3)),
+        **fields,
+    )

@@ -19,11 +19,18 @@ class Draws:
     """One draw of everything but failures, at these steps of the study's cycle.
 
     Arrays are part by hour. Each part draws from its own stream, keyed by ``key`` and its name.
+    A ``sun_quantile`` for each hour takes the place of the draw of shared irradiance.
     """
 
     def __init__(
-        self, layout: Layout, step: Ints, key: tuple[str | int, ...], chronological: bool = False
+        self,
+        layout: Layout,
+        step: Ints,
+        key: tuple[str | int, ...],
+        chronological: bool = False,
+        sun_quantile: Floats | None = None,
     ) -> None:
+        self._sun_quantile = sun_quantile if layout.study.weather.shared else None
         self.layout, self.step, self.key, self.chronological = layout, step, key, chronological
         self.hour = layout.cycle_hour[step]
         self._weather: dict[tuple[str, str], Floats] = {}
@@ -83,7 +90,8 @@ class Draws:
         weather = self.layout.study.weather
         if weather.irradiance_w_per_m2 is not None:
             return self.profile(weather.irradiance_w_per_m2) / 1000
-        return self._drawn("irradiance", node, draw_irradiance_kw_per_m2)
+        draw = functools.partial(draw_irradiance_kw_per_m2, quantile=self._sun_quantile)
+        return self._drawn("irradiance", node, draw)
 
     def wind_m_per_s(self, node: str) -> Floats:
         weather = self.layout.study.weather
@@ -94,7 +102,7 @@ class Draws:
     @property
     def used_chance(self) -> bool:
         """Whether anything drawn so far took a number from its stream."""
-        return any(
+        return bool(self._weather) or any(
             rng.bit_generator.state != stream(*self.key, *name).bit_generator.state
             for rng, name in self._streams
         )

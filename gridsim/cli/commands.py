@@ -1,6 +1,7 @@
 """One function for each command."""
 
 import contextlib
+import math
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Mapping
@@ -76,6 +77,11 @@ def _plan_file(path: Path | None, study: gs.Study, args: Namespace) -> gs.Plan:
     )
 
 
+def _sampled(args: Namespace, study: gs.Study) -> dict[str, Any]:
+    sampling = args.sampling or study.planning.sampling
+    return {"sampling": sampling, "snapshots": args.snapshots, "seed": args.seed}
+
+
 def _cluster(args: Namespace) -> contextlib.AbstractContextManager[Any]:
     return dask_executor(args.scheduler) if args.scheduler else contextlib.nullcontext()
 
@@ -84,7 +90,7 @@ def _plan(args: Namespace) -> Answer:
     study, outputs = _study(args), _Outputs(args, "plan.csv", "result.json")
     settings = (
         *("method", "snapshots", "seed", "engine", "population", "generations", "gap", "certify"),
-        "validation_snapshots",
+        *("sampling", "validation_snapshots", "verify", "years"),
     )
     risk = gs.Risk(weight=args.risk_weight, level=args.risk_level)
     print("Searching. Ctrl-C gives the best plan so far.", file=sys.stderr)
@@ -116,9 +122,11 @@ def _plan(args: Namespace) -> Answer:
     data |= {
         f"validation_{name}": fresh.pop(name) for name in ("ecg_per_h", "cvar_per_h", "snapshots")
     }
-    data |= fresh | _fields(
-        result, "objective", "lower_bound_per_h", "gap", "ending", "snapshots", "seed"
-    )
+    data |= fresh | _fields(result, "objective", "ending", "snapshots", "sampling", "seed")
+    if result.lower_bound_per_h != -math.inf:
+        data |= _fields(result, "lower_bound_per_h", "gap")
+    if result.verification:
+        data |= {k: v for k, v in plain(result.verification).items() if v is not None}
     if result.limits is not None:
         data["limits"] = rows(result.limits)
     return answer(
@@ -135,7 +143,7 @@ def _plan(args: Namespace) -> Answer:
 def _evaluate(args: Namespace) -> Answer:
     study = _study(args)
     plan = _plan_file(args.plan, study, args)
-    evaluator = gs.Evaluator(study, snapshots=args.snapshots, seed=args.seed, engine=args.engine)
+    evaluator = gs.Evaluator(study, **_sampled(args, study), engine=args.engine)
     result = evaluator.evaluate(plan)
     parts = (f"{part}_per_h" for part in result.parts.index)
     data = _fields(
@@ -148,7 +156,7 @@ def _evaluate(args: Namespace) -> Answer:
         *parts,
     )
     data |= {name: rows(getattr(result, name)) for name in ("nodes", "technologies", "feeders")}
-    data |= {"snapshots": args.snapshots, "seed": args.seed, "engine": evaluator.engine}
+    data |= _fields(evaluator, "snapshots", "sampling", "seed", "engine")
     return answer(data, result, table("Technologies", result.technologies, 20), notes=result.notes)
 
 
@@ -218,7 +226,7 @@ def _compare(args: Namespace) -> Answer:
     study = _study(args)
     is_resuming = bool(args.out) and (args.out / "experiment.json").exists()
     outputs = _Outputs(args, "comparison.json", "comparison.csv", is_resuming=is_resuming)
-    evaluator = gs.Evaluator(study, snapshots=args.snapshots, seed=args.seed)
+    evaluator = gs.Evaluator(study, **_sampled(args, study))
     settings = ("runs", "generations", "populations", "thresholds", "cuts", "seed", "workers")
     with _cluster(args) as executor, progress_bar("Comparing", "runs") as show:
         options = {name: getattr(args, name) for name in settings}
@@ -235,8 +243,7 @@ def _ac_check(args: Namespace) -> Answer:
     result = gs.ac_check(
         study,
         _plan_file(args.plan, study, args),
-        snapshots=args.snapshots,
-        seed=args.seed,
+        **_sampled(args, study),
         voltage_limits_pu=tuple(args.voltage_limits),
     )
     files = outputs.write({"ac-check.json": result})

@@ -32,7 +32,14 @@ def _path(about: str, metavar: str, **options: Any) -> dict[str, Any]:
 _STUDY = {"study": _flag("a folder, a .toml file, or ieee13, rbts2 or starter", metavar="STUDY")}
 _FOLDER = {"folder": _path("where to write the study", "DIR")}
 _SEED = {"--seed": _count("the seed of every random draw", 0)}
-_SNAPSHOTS = {"--snapshots": _count("hours to sample", 500), **_SEED}
+_SNAPSHOTS = {
+    "--snapshots": _count("hours to sample (default: 500 plain ones, or enough for every failure)"),
+    "--sampling": _flag(
+        "which hours to look at (default: the study's, or auto)",
+        choices=("auto", "plain", "stratified"),
+    ),
+    **_SEED,
+}
 _ENGINE = {"--engine": _flag("how to dispatch", choices=("auto", "cvxpy"), default="auto")}
 _READING = {
     "--decimal": _flag("the file's decimal mark, if ambiguous", choices=(".", ","), metavar="MARK"),
@@ -55,17 +62,21 @@ COMMANDS: dict[str, tuple[str, dict[str, dict[str, Any]]]] = {
         "find what to build, and where",
         {
             **_STUDY,
-            "--method": _flag("how to search", choices=("hcde", "de", "exact"), default="hcde"),
+            "--method": _flag(
+                "how to search (default: the study's, or hcde)", choices=("hcde", "de", "exact")
+            ),
             **_SNAPSHOTS,
             **_ENGINE,
-            "--population": _count("plans in each generation of DE and HCDE", 50),
-            "--generations": _count("of DE and HCDE", 500),
+            "--population": _count("plans in each generation of DE and HCDE (default: 50)"),
+            "--generations": _count("of DE and HCDE (default: 500)"),
             "--gap": _number("the exact method stops within this fraction of its bound", 1e-4),
             "--certify": _switch("prove how far a DE or HCDE plan is from the optimum"),
             "--risk-weight": _number("the weight of the CVaR against the ECG, 0 to 1", 0.0),
             "--risk-level": _number("the CVaR is the mean cost beyond this quantile", 0.95),
             "--time-limit": _number("stop with the best plan so far", metavar="SECONDS"),
             "--validation-snapshots": _count("fresh snapshots on which to judge the plan"),
+            "--verify": _switch("also simulate the plan, and run the AC check"),
+            "--years": _count("to simulate for --verify (default: some seconds' worth)"),
             **_OUT,
             **_REPORT,
         },
@@ -93,7 +104,10 @@ COMMANDS: dict[str, tuple[str, dict[str, dict[str, Any]]]] = {
         "run the paper's experiment with DE and HCDE; with --out it resumes",
         {
             **_STUDY,
-            **_SNAPSHOTS,
+            "--snapshots": _count("hours to sample", 500),
+            "--sampling": _SNAPSHOTS["--sampling"]
+            | _flag("which hours to look at", default="plain"),
+            **_SEED,
             "--runs": _count("of each setting", 20),
             "--generations": _count("of each run", 500),
             "--populations": _flag(

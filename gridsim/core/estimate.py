@@ -22,9 +22,9 @@ class Estimate:
     stderr: float = attrs.field(default=0.0, converter=float)
 
     @classmethod
-    def of(cls, sample: Floats) -> "Estimate":
-        """The mean of independent draws."""
-        return Moments.of(sample).estimate()
+    def of(cls, sample: Floats, weights: Floats | None = None) -> "Estimate":
+        """The mean of independent draws, or of snapshots with their ``Evaluator.weights``."""
+        return moments_of(sample, weights).estimate()
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
         """The normal confidence interval of the mean."""
@@ -86,3 +86,26 @@ class Moments:
     def columns(self, name: str) -> dict[str, Floats]:
         """A table's column of means, and the column of their errors."""
         return {name: self.mean, f"{name}_stderr": self.stderr}
+
+
+class _Paired(Moments):
+    """Of weighted pairs of draws, each from its own stratum. ``squares`` is the mean's variance."""
+
+    __slots__ = ()
+
+    def __add__(self, other: Moments) -> Moments:
+        count = self.count + other.count
+        return _Paired(count, self.mean + other.mean, self.squares + other.squares)
+
+    @property
+    def stderr(self) -> Any:
+        return self.squares**0.5
+
+
+def moments_of(sample: Floats, weights: Floats | None) -> Moments:
+    """Over the first axis. Weighted draws come in pairs; an odd last one weighs nothing."""
+    if weights is None:
+        return Moments.of(sample)
+    spread = sample[1::2] - sample[:-1:2]
+    squares = np.einsum("r,r...->...", weights[1::2] ** 2, spread * spread)
+    return _Paired(len(sample), np.einsum("r,r...->...", weights, sample), squares)

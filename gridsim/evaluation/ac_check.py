@@ -10,7 +10,7 @@ import pandas as pd
 
 from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import Bools, Floats
-from gridsim.core.checks import Bounds, Count, require
+from gridsim.core.checks import Bounds, require
 from gridsim.core.display import Rows, Summarised
 from gridsim.core.errors import InputError, SolverError
 from gridsim.core.estimate import Estimate, Moments
@@ -18,9 +18,10 @@ from gridsim.evaluation.block import Block
 from gridsim.evaluation.result import grouped
 from gridsim.evaluation.sample import Sample
 from gridsim.model.plan import Plan, Slot, as_plan
+from gridsim.model.planning import Sampling
 from gridsim.model.study import Study
 from gridsim.operation.accounts import SHED_TOLERANCE_KW
-from gridsim.powerflow.ac import ACFlows, ACModel
+from gridsim.powerflow.ac import ACFlows, ACModel, ac_faults
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -29,6 +30,9 @@ class ACCheck(Summarised):
 
     Attributes
     ----------
+    min_voltage_pu, max_voltage_pu, transfer_voltages_pu
+        The range with the ties open, failures included; and the range while ties carry load that
+        has lost its own supply, if any snapshot had that. All else covers both.
     violation_probability
         That a voltage is outside ``voltage_limits_pu``, a feeder is overloaded, or the power flow
         diverges.
@@ -48,9 +52,11 @@ class ACCheck(Summarised):
     plan: Plan
     snapshots: int
     seed: int
+    sampling: str = "plain"
     voltage_limits_pu: tuple[float, float]
     min_voltage_pu: float
     max_voltage_pu: float
+    transfer_voltages_pu: tuple[float, float] | None = None
     losses_kw: Estimate
     violation_probability: Estimate
     overload_probability: Estimate
@@ -76,8 +82,11 @@ class ACCheck(Summarised):
     def _summary(self) -> Rows:
         low, high = self.voltage_limits_pu
         voltages = f"{self.min_voltage_pu:.4f} to {self.max_voltage_pu:.4f} pu"
+        rows = [("Voltage", f"{voltages}, against limits of {low:g} and {high:g}")]
+        if transfer := self.transfer_voltages_pu:
+            rows.append(("  while ties are closed", f"{transfer[0]:.4f} to {transfer[1]:.4f} pu"))
         return [
-            ("Voltage", f"{voltages}, against limits of {low:g} and {high:g}"),
+            *rows,
             ("Losses", f"{self.losses_kw} kW"),
             ("Probability of a violation", self.violation_probability),
             ("Probability of an overload", self.overload_probability),
@@ -95,8 +104,9 @@ def ac_check(
     study: Study,
     plan: Mapping[Slot, int] | None = None,
     *,
-    snapshots: int = 500,
+    snapshots: int | None = None,
     seed: int = 0,
+    sampling: Sampling = "plain",
     voltage_limits_pu: tuple[float, float] = (0.95, 1.05),
 ) -> ACCheck:
     """Dispatch snapshots as ``Evaluator`` does, then run each through a balanced AC power flow.
@@ -105,7 +115,6 @@ def ac_check(
     extra, and a resistance and reactance for every closed feeder.
     """
     require("study", study, Study)
-    require("seed", seed, Count)
     low_pu, high_pu = voltage_limits_pu
     for limit_pu in voltage_limits_pu:
         require("voltage_limits_pu", limit_pu, Annotated[float, Bounds(0, 2)])
@@ -113,38 +122,52 @@ def ac_check(
         raise InputError("voltage_limits_pu: give the lower limit first")
     layout = Layout(study, plan := as_plan(plan))
     units = layout.column_units(layout.space.vector(plan)[None])[0]
-    model, sample = ACModel(layout), Sample(layout, "auto", seed, snapshots, keep=False)
+    model, sample = ACModel(layout), Sample(layout, sampling, snapshots, seed)
+    sample.is_kept = False
 
     means: dict[str, Moments] = defaultdict(Moments)
     counts: Counter[str] = Counter()
-    lowest, highest = np.full((2, layout.grid.nodes), np.nan)
+    lowest, highest = np.full((2, 2, layout.grid.nodes), np.nan)  # with ties open, and closed
     heaviest = np.full(len(layout.grid.ends), np.nan)
     capacity_kw = np.where(layout.grid.capacity_kw > 0, layout.grid.capacity_kw, np.nan)
     for block in sample:
         dispatch = block.dispatch(units)
         flows, has_island = _flows(model, block, dispatch.power_kw)
-        counts["full"] += int(
-            (np.abs(dispatch.flow_kw) > capacity_kw - SHED_TOLERANCE_KW).any(axis=1).sum()
-        )
+        is_full = (np.abs(dispatch.flow_kw) > capacity_kw - SHED_TOLERANCE_KW).any(axis=1)
         loading = flows.current_kva / capacity_kw
         outside, over = (flows.voltage_pu < low_pu) | (flows.voltage_pu > high_pu), loading > 1
         violated = outside.any(axis=1) | over.any(axis=1) | ~flows.converged
-        events = {"outside": outside, "over": over, "any over": over.any(axis=1), "any": violated}
+        events = {
+            "outside": outside,
+            "over": over,
+            "any over": over.any(axis=1),
+            "any": violated,
+            "converged": flows.converged,
+        }
         for name, happened in events.items():
-            means[name] += Moments.of(np.asarray(happened, float))
-        if flows.converged.any():
-            means["losses"] += Moments.of(flows.losses_kw[flows.converged])
-        counts.update(diverged=int((~flows.converged).sum()), islands=int(has_island.sum()))
-        lowest = np.fmin(lowest, np.fmin.reduce(flows.voltage_pu))
-        highest = np.fmax(highest, np.fmax.reduce(flows.voltage_pu))
+            means[name] += block.moments(happened)
+        if block.weights is not None:
+            means["losses"] += block.moments(np.nan_to_num(flows.losses_kw))
+        elif flows.converged.any():
+            solved = block.spread(flows.converged)
+            means["losses"] += Moments.of(block.spread(flows.losses_kw)[solved])
+        counted = {"full": is_full, "diverged": ~flows.converged, "islands": has_island}
+        counts.update({name: int(block.spread(rows).sum()) for name, rows in counted.items()})
+        has_tie = 1 * (block.market.feeder_up & ~layout.grid.closed).any(axis=1)
+        np.fmin.at(lowest, has_tie, flows.voltage_pu)
+        np.fmax.at(highest, has_tie, flows.voltage_pu)
         heaviest = np.fmax(heaviest, np.fmax.reduce(loading))
     if np.isnan(lowest).all():
         raise SolverError(
-            f"none of the {snapshots:,} snapshots has an AC solution ({counts['diverged']:,} "
+            f"no snapshot has an AC solution ({counts['diverged']:,} "
             "diverged); check the units of the impedances and loads, and note that "
             "only main supplies hold a voltage"
         )
 
+    usual, transfer = np.c_[np.fmin.reduce(lowest, 1), np.fmax.reduce(highest, 1)].tolist()
+    lowest, highest = np.fmin.reduce(lowest), np.fmax.reduce(highest)
+    losses = means["losses"]
+    share = 1 if sample.weights is None else means["converged"].mean
     nodes = pd.DataFrame(
         {"min_voltage_pu": lowest, "max_voltage_pu": highest}
         | means["outside"].columns("violation_probability"),
@@ -156,12 +179,14 @@ def ac_check(
     )
     return ACCheck(
         plan=plan,
-        snapshots=snapshots,
+        snapshots=sample.snapshots,
+        sampling=sample.sampling,
         seed=seed,
         voltage_limits_pu=(low_pu, high_pu),
-        min_voltage_pu=float(np.nanmin(lowest)),
-        max_voltage_pu=float(np.nanmax(highest)),
-        losses_kw=means["losses"].estimate(),
+        min_voltage_pu=usual[0],
+        max_voltage_pu=usual[1],
+        transfer_voltages_pu=None if np.isnan(transfer[0]) else tuple(transfer),
+        losses_kw=Estimate(losses.mean / share, losses.stderr / share),
         violation_probability=means["any"].estimate(),
         overload_probability=means["any over"].estimate(),
         diverged=counts["diverged"],
@@ -170,6 +195,11 @@ def ac_check(
         nodes=nodes.iloc[np.argsort(np.minimum(lowest - low_pu, high_pu - highest), kind="stable")],
         feeders=feeders.sort_values("max_loading", ascending=False),
     )
+
+
+def has_impedances(study: Study) -> bool:
+    """Whether the study gives all that the AC check needs."""
+    return bool(study.network.feeders) and not ac_faults(Layout(study, Plan()))
 
 
 def _flows(model: ACModel, block: Block, power_kw: Floats) -> tuple[ACFlows, Bools]:
@@ -187,7 +217,7 @@ def _flows(model: ACModel, block: Block, power_kw: Floats) -> tuple[ACFlows, Boo
         grouped(drawn_kw, layout.column_node, nodes),
         grouped(drawn_kw[:, layout.load_columns] * kvar_per_kw, layout.load_node, nodes),
         block.market.feeder_up,
-        block.site_up[:, layout.is_supply],
+        block.runs[:, layout.is_supply],
     )
     is_active = grouped(np.abs(drawn_kw), layout.column_node, nodes) > SHED_TOLERANCE_KW
     return flows, (is_active & np.isnan(flows.voltage_pu)).any(axis=1) & flows.converged

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from gridsim.arrays.draws import Draws
-from gridsim.arrays.layout import Layout
-from gridsim.core.arrays import Bools, Floats, Ints
+from gridsim.core.arrays import Floats, Ints
 from gridsim.core.compiled import compiled
-from gridsim.core.streams import stream
-from gridsim.model.failure import Repairable
+from gridsim.core.estimate import Moments, moments_of
 from gridsim.operation.accounts import Accounts
-from gridsim.operation.trading import Tariffs, open_market, reaches_supply
+from gridsim.operation.protection import Protection
+from gridsim.operation.steps import Steps
+from gridsim.operation.trading import Inputs, open_market
 from gridsim.powerflow.market import Dispatch, Engine
 
 # Streams are keyed by block, so this number is part of what a seed means.
@@ -20,31 +20,35 @@ BLOCK = 1024
 
 
 class Block:
-    """Up to ``BLOCK`` snapshots, ready for any plan."""
+    """Up to ``BLOCK`` snapshots. Identical ones share a row of the market, and are solved once."""
 
-    def __init__(self, layout: Layout, engine: Engine, key: tuple[Any, ...], size: int) -> None:
-        self.layout, self.engine = layout, engine
-        network = layout.study.network
+    def __init__(
+        self,
+        draws: Draws,
+        steps: Steps,
+        weights: Floats | None,
+        protection: Protection,
+        engine: Engine,
+    ) -> None:
+        self.layout, self.engine, self.weights = draws.layout, engine, weights
+        inputs, self._row = Inputs.of(draws), None
+        self.step = draws.step
+        if not draws.used_chance:
+            first: dict[bytes, int] = {}
+            table = np.column_stack([steps.state, steps.site_up, *inputs.varying])
+            like = [first.setdefault(row.tobytes(), number) for number, row in enumerate(table)]
+            kept, self._row = np.unique(like, return_inverse=True)
+            steps = steps.take(kept)
+        switching = protection.during(steps)
+        self.market, self.tariffs, self.runs = open_market(self.layout, steps, inputs, switching)
 
-        def working(kind: str, names: tuple[str, ...], parts: tuple[Repairable, ...]) -> Bools:
-            up = np.ones((len(parts), size), bool)
-            for row, (name, part) in enumerate(zip(names, parts, strict=True)):
-                if (availability := part.availability) < 1:
-                    up[row] = stream(*key, kind, name).random(size) < availability
-            return up.T
+    def spread(self, values: Any, axis: int = 0) -> Any:
+        """From a value for each row of the market to one for each snapshot."""
+        return values if self._row is None else values.take(self._row, axis)
 
-        self.step = stream(*key, "time").integers(len(layout.cycle_hour), size=size)
-        draws = Draws(layout, self.step, key)
-        self.site_up = working("site up", layout.site_names, layout.technologies)
-        feeder_up = working("feeder up", network.feeder_names, network.feeders) & layout.grid.closed
-        site_kw = draws.site_kw.T
-        if not network.islanding:
-            lit = reaches_supply(layout, self.site_up, feeder_up)[:, layout.site_node]
-            site_kw = np.where(lit, site_kw, np.minimum(site_kw, 0))
-        self.tariffs = Tariffs.of(draws)
-        self.market = open_market(
-            layout, self.tariffs, site_kw, draws.load_kw.T, self.site_up, feeder_up
-        )
+    def moments(self, values: Any) -> Moments:
+        """Of a value for each row of the market."""
+        return moments_of(np.asarray(self.spread(values), float), self.weights)
 
     @functools.cached_property
     def _prepared(self) -> Any:
@@ -63,12 +67,12 @@ class Block:
         return fixed, np.ascontiguousarray(per_unit[:, planned].T), bidding[planned]
 
     def less_sales(self, costs: Floats, units: Floats) -> Floats:
-        """Take the revenue of all demand off an engine's costs, plan by snapshot, in place."""
+        """Take the revenue of all demand off an engine's costs, plan by row, in place."""
         _subtract_sales(costs, units, *self._sales)
         return costs
 
     def operating_costs(self, units: Floats) -> Floats:
-        """Eq. 8, plan by snapshot."""
+        """Eq. 8, plan by row."""
         if self.layout.last_resort:  # the engine's cost holds a penalty that nobody pays
             return np.array([self.accounts(each, self.dispatch(each)).operating for each in units])
         return self.less_sales(self.engine.costs(self._prepared, units), units)
@@ -80,9 +84,9 @@ class Block:
         return self.engine.dispatch(self._prepared, units)
 
     def costs_and_slopes(self, units: Floats) -> tuple[Floats, Floats]:
-        """Each snapshot's operating cost, and its subgradient in the units of each slot."""
+        """Each row's operating cost, and its subgradient in the units of each slot."""
         layout, dispatch = self.layout, self.dispatch(units)
-        slopes = np.zeros((len(self.step), len(layout.space.slots)))
+        slopes = np.zeros((len(dispatch.cost_per_h), len(layout.space.slots)))
         _add_slopes(
             slopes,
             (layout.planned_slot, layout.planned_column, layout.column_node),

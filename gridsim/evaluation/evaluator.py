@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from gridsim.arrays.layout import Layout
 from gridsim.arrays.review import cautions
 from gridsim.core.arrays import Floats
-from gridsim.core.checks import Bounds, Count, require
+from gridsim.core.checks import Bounds, require
 from gridsim.core.errors import warn
 from gridsim.core.estimate import Estimate, Moments
 from gridsim.evaluation.block import BLOCK
@@ -15,6 +15,7 @@ from gridsim.evaluation.problem import Problem
 from gridsim.evaluation.result import Evaluation, tally
 from gridsim.evaluation.sample import Sample
 from gridsim.model.plan import Slot, as_plan
+from gridsim.model.planning import Sampling
 from gridsim.model.study import Study
 from gridsim.powerflow.engines import EngineChoice
 
@@ -30,7 +31,12 @@ class Evaluator:
     Parameters
     ----------
     snapshots
-        How many hours to sample. The standard error falls with its square root.
+        How many hours to sample. The default is 500 plain ones. Stratified, it is enough to meet
+        every failure at many hours, within about 250 MB.
+    sampling
+        ``"plain"`` draws independent hours, as the paper does, and misses rare outages.
+        ``"stratified"`` forces every failure, spreads the hours evenly, and weighs them.
+        ``"auto"`` takes the one that suits the study.
     seed
         The same seed gives the same snapshots, on any number of threads.
     engine
@@ -38,11 +44,16 @@ class Evaluator:
     """
 
     def __init__(
-        self, study: Study, *, snapshots: int = 500, seed: int = 0, engine: EngineChoice = "auto"
+        self,
+        study: Study,
+        *,
+        snapshots: int | None = None,
+        seed: int = 0,
+        engine: EngineChoice = "auto",
+        sampling: Sampling = "plain",
     ) -> None:
         require("study", study, Study)
-        require("seed", seed, Count)
-        self._sample = Sample(Layout(study), engine, seed, snapshots)
+        self._sample = Sample(Layout(study), sampling, snapshots, seed, engine)
         for message in cautions(self._sample.layout):
             warn(message)
 
@@ -62,6 +73,17 @@ class Evaluator:
         return self._sample.seed
 
     @property
+    def sampling(self) -> str:
+        """The sampling in use: ``"plain"`` or ``"stratified"``."""
+        return self._sample.sampling
+
+    @property
+    def weights(self) -> Floats | None:
+        """The probability that each snapshot stands for, or None if they are plain and equal."""
+        weights = self._sample.weights
+        return None if weights is None else weights.copy()
+
+    @property
     def engine(self) -> str:
         """The engine in use: ``"radial"``, ``"meshed"`` or ``"cvxpy"``."""
         return self._sample.engine.name
@@ -76,7 +98,7 @@ class Evaluator:
         if self.engine != "cvxpy":
             operating = Moments()
             for block in sample:
-                operating += Moments.of(block.operating_costs(units)[0])
+                operating += block.moments(block.operating_costs(units)[0])
         else:  # a second pass for the detail would cost as much as the first
             totals = detail()
             operating, detail = totals["operating"], functools.partial(dict, totals)
@@ -87,11 +109,12 @@ class Evaluator:
             investment=float(vector.dot(self._sample.space.unit_cost)),
             investment_per_h=investment_per_h,
             layout=sample.layout,
+            sampling=sample.sampling,
             tally=detail,
         )
 
     def costs_per_h(self, plan: Mapping[Slot, int] | None = None) -> Floats:
-        """The global cost in each snapshot, in $/h. Its mean is the ECG."""
+        """The global cost in each snapshot, in $/h. Its mean, with ``weights``, is the ECG."""
         return self._sample.costs(self._sample.space.vector(plan)[None])[0]
 
     def snapshot(self, index: int = 0, plan: Mapping[Slot, int] | None = None) -> "Snapshot":

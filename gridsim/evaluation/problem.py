@@ -21,6 +21,12 @@ class Problem(Protocol):
     def seed(self) -> int: ...
     @property
     def engine_name(self) -> str: ...
+    @property
+    def sampling(self) -> str: ...
+
+    @property
+    def weights(self) -> Floats | None:
+        """The probability of each snapshot, as ``Estimate.of`` takes it; None if all are equal."""
 
     @property
     def plans_at_once(self) -> int:
@@ -34,6 +40,8 @@ class Problem(Protocol):
 
     def fresh(self, plan: Plan, snapshots: int | None = None) -> Self:
         """A copy on snapshots that no search has seen, for this plan and for parts of it."""
+
+    def resized(self, snapshots: int) -> Self: ...
 
     def with_budget(self, budget: float) -> Self: ...
 

@@ -18,6 +18,7 @@ from gridsim.evaluation.notes import stored_energy_notes
 from gridsim.evaluation.sample import Sample
 from gridsim.model.plan import Plan
 from gridsim.operation.accounts import SHED_TOLERANCE_KW
+from gridsim.operation.shortfall import shortfall_notes
 
 Totals = Mapping[str, Moments]
 
@@ -27,7 +28,7 @@ def tally(sample: Sample, units: Floats) -> Totals:
     totals: dict[str, Moments] = defaultdict(Moments)
     for block in sample:
         for name, values in _quantities(block, units).items():
-            totals[name] += Moments.of(values)
+            totals[name] += block.moments(values)
     return dict(totals)
 
 
@@ -93,6 +94,7 @@ class Evaluation(Summarised):
     investment: float
     investment_per_h: float
     _layout: Layout
+    _sampling: str
     _tally: Callable[[], Totals]  # the detail is worked out only if someone asks
 
     @functools.cached_property
@@ -178,11 +180,12 @@ class Evaluation(Summarised):
                 columns |= moments.columns(key.split()[1])
         return pd.DataFrame(columns, index=pd.Index(names, name=index))
 
-    @property
+    @functools.cached_property
     def notes(self) -> tuple[str, ...]:
         """What a reader of these figures should know."""
         notes, lost = stored_energy_notes(self._layout, self.plan), self._totals["lost"]
-        if not lost.mean:
+        notes += shortfall_notes(self._layout.study, self.plan)
+        if not lost.mean and self._sampling == "plain":
             notes += (
                 f"None of the {lost.count:,} snapshots shed load. That is no certain zero: with "
                 f"95 % confidence, the probability is below {1 - 0.05 ** (1 / lost.count):.2g}.",

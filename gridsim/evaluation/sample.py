@@ -10,19 +10,31 @@ import attrs
 import numpy as np
 from scipy import sparse
 
+from gridsim.arrays.draws import Draws
 from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import Floats
-from gridsim.core.checks import Bounds, require
+from gridsim.core.checks import Bounds, Count, require
 from gridsim.core.errors import InputError
+from gridsim.core.estimate import Moments
+from gridsim.core.stopping import checkpoint
+from gridsim.core.streams import stream
 from gridsim.evaluation.block import BLOCK, Block
+from gridsim.evaluation.chances import Chances
 from gridsim.evaluation.notes import stored_energy_notes
+from gridsim.evaluation.strata import Strata
 from gridsim.model.plan import Plan
+from gridsim.model.planning import Sampling
 from gridsim.model.source import classes_in
+from gridsim.operation.protection import Protection
+from gridsim.operation.shortfall import shortfall_notes
+from gridsim.operation.steps import Steps
 from gridsim.powerflow.engines import EngineChoice, choose_engine
 
 Snapshots = Annotated[int, Bounds(1, 100_000_000)]
 
 KEPT_VALUES = 16_000_000  # snapshots times columns and nodes; about 30 bytes each
+_USUAL_VALUES = 8_000_000  # the most that a stratified sample takes unasked
+_PLAIN_SNAPSHOTS = 500  # as in the paper
 _QUICK_VALUES = 5_000_000  # snapshots times slots and nodes: some tens of milliseconds
 
 
@@ -32,24 +44,57 @@ class Sample:
     def __init__(
         self,
         layout: Layout,
-        engine: EngineChoice,
+        sampling: Sampling,
+        snapshots: int | None,
         seed: int,
-        snapshots: int,
-        purpose: str = "snapshots",
-        keep: bool = True,
+        engine: EngineChoice = "auto",
     ) -> None:
-        require("snapshots", snapshots, Snapshots)
-        self.layout, self.study, self.space = layout, layout.study, layout.space
-        self.seed, self.snapshots, self._purpose = int(seed), int(snapshots), purpose
-        self._choice, self.engine = engine, choose_engine(layout.grid, layout.column_node, engine)
-        self.is_kept = keep and snapshots * layout.width <= KEPT_VALUES
+        require("sampling", sampling, Sampling)
+        require("snapshots", snapshots, Snapshots | None)
+        require("seed", seed, Count)
+        self.seed, self.purpose, self._choice = int(seed), "snapshots", engine
+        self.study, self.space = layout.study, layout.space
+        self.lay_out(layout)
+        self.strata = None if sampling == "plain" else Strata(layout, self.protection)
+        self.set_size(self._usual_snapshots() if snapshots is None else int(snapshots))
+
+    def lay_out(self, layout: Layout) -> None:
+        self.layout, self._chances, self.protection = layout, Chances(layout), Protection(layout)
+        self.engine = choose_engine(layout.grid, layout.column_node, self._choice)
+
+    def set_size(self, snapshots: int, keep: bool = True) -> None:
+        self.snapshots, self.is_kept = (
+            snapshots,
+            keep and snapshots * self.layout.width <= KEPT_VALUES,
+        )
         self._kept: dict[int, Block] = {}
+        self.weights: Floats | None = None
+        if self.strata and snapshots > 1:
+            self._edges = self.strata.edges(snapshots // 2)
+            self.weights = np.append(np.diff(self._edges).repeat(2) / 2, 0)[:snapshots]
+
+    def _usual_snapshots(self) -> int:
+        if self.strata is None or self.engine.name == "cvxpy":
+            return _PLAIN_SNAPSHOTS
+        wanted = self.strata.wanted_snapshots
+        return min(wanted, max(_USUAL_VALUES // self.layout.width // 2 * 2, _PLAIN_SNAPSHOTS))
 
     def block(self, number: int) -> Block:
+        checkpoint()
         if number in self._kept:
             return self._kept[number]
-        size = min(BLOCK, self.snapshots - number * BLOCK)
-        block = Block(self.layout, self.engine, (self.seed, self._purpose, number), size)
+        layout, key = self.layout, (self.seed, self.purpose, number)
+        rows = np.arange(number * BLOCK, min((number + 1) * BLOCK, self.snapshots))
+        conditions, time = self._chances.draw(key, len(rows)), stream(*key, "time")
+        if self.strata is None or self.weights is None:
+            step, sun, weights = time.integers(len(layout.cycle_hour), size=len(rows)), None, None
+        else:
+            luck, weights = time.random((5, len(rows))), self.weights[rows]
+            places = self._edges[rows // 2] + 2 * weights * luck[0]
+            step, sun = self.strata.force(places, luck[1:], self._chances, conditions)
+        steps = Steps.hours(np.arange(len(rows)), conditions, layout.is_switched)
+        draws = Draws(layout, step, key, sun_quantile=sun)
+        block = Block(draws, steps, weights, self.protection, self.engine)
         if self.is_kept:
             self._kept[number] = block
         return block
@@ -61,9 +106,35 @@ class Sample:
         return self.__dict__ | {"_kept": {}}  # a worker draws the same blocks for itself
 
     def narrowed(self, plan: Plan) -> Self:
-        """The same snapshots, with only what this plan uses drawn."""
-        layout = Layout(self.study, plan)
-        return type(self)(layout, self._choice, self.seed, self.snapshots, self._purpose, False)
+        """The same snapshots, with only what this plan uses drawn, and for one pass."""
+        other = copy.copy(self)
+        other.lay_out(Layout(self.study, plan))
+        other.set_size(self.snapshots, keep=False)
+        return other
+
+    def resized(self, snapshots: int) -> Self:
+        if snapshots == self.snapshots:
+            return self
+        other = copy.copy(self)
+        other.set_size(snapshots)
+        return other
+
+    def fresh(self, plan: Plan, snapshots: int | None = None) -> Self:
+        require("snapshots", snapshots, Snapshots | None)
+        other = self.narrowed(plan)
+        other.purpose = "fresh"
+        if self.strata:  # sources that the plan does not build need none
+            other.strata = Strata(other.layout, other.protection)
+        if snapshots is None:
+            values = 150_000 if self.engine.name == "cvxpy" else 20_000_000  # a few seconds' work
+            wanted = max(100_000, 10 * self.snapshots)
+            snapshots = max(min(wanted, values // other.layout.width), self.snapshots)
+        other.set_size(snapshots, keep=False)
+        return other
+
+    @property
+    def sampling(self) -> str:
+        return "stratified" if self.strata else "plain"
 
     @property
     def engine_name(self) -> str:
@@ -76,7 +147,7 @@ class Sample:
 
     def costs(self, vectors: Floats) -> Floats:
         units = self.layout.column_units(vectors)
-        costs = np.hstack([block.operating_costs(units) for block in self])
+        costs = np.hstack([block.spread(block.operating_costs(units), 1) for block in self])
         return costs + (vectors * self.space.unit_cost_per_h).sum(axis=1, keepdims=True)
 
     def tangents(self, vector: Floats, weights: sparse.csc_array) -> tuple[Floats, Floats]:
@@ -86,17 +157,9 @@ class Sample:
         for number, block in enumerate(self):
             costs, block_slopes = block.costs_and_slopes(units)
             part = weights[:, number * BLOCK : (number + 1) * BLOCK]
-            values += part @ costs
-            slopes += part @ block_slopes
+            values += part @ block.spread(costs)
+            slopes += part @ block.spread(block_slopes)
         return values, slopes
-
-    def fresh(self, plan: Plan, snapshots: int | None = None) -> Self:
-        layout = Layout(self.study, plan)
-        if snapshots is None:
-            values = 150_000 if self.engine.name == "cvxpy" else 20_000_000  # a few seconds' work
-            wanted = max(100_000, 10 * self.snapshots)
-            snapshots = max(min(wanted, values // layout.width), self.snapshots)
-        return type(self)(layout, self._choice, self.seed, snapshots, "fresh", keep=False)
 
     def with_budget(self, budget: float) -> Self:
         other = copy.copy(self)
@@ -113,13 +176,14 @@ class Sample:
             )
 
     def notes(self, plan: Plan) -> tuple[str, ...]:
-        return stored_energy_notes(self.layout, plan)
+        notes = stored_energy_notes(self.layout, plan) + shortfall_notes(self.study, Plan())
+        return notes + shortfall_notes(self.study, plan) if plan else notes
 
     def mean_offer_kw(self, plan: Plan) -> Floats:
         layout = self.layout
         columns = [layout.site_columns.start + layout.sites.index(slot) for slot in plan]
-        totals_kw = [np.maximum(block.market.unit_kw[:, columns], 0).sum(axis=0) for block in self]
-        return np.sum(totals_kw, axis=0) / self.snapshots
+        offers_kw = (b.moments(np.maximum(b.market.unit_kw[:, columns], 0)) for b in self)
+        return sum(offers_kw, Moments()).mean
 
     def own_code(self) -> set[type]:
         return classes_in(self.study.technologies.values())
@@ -127,7 +191,9 @@ class Sample:
     def fingerprint(self) -> str:
         digest = hashlib.sha256(repr((self.space.slots, self.engine.name)).encode())
         fixed: list[Any] = [self.space, self.layout.grid]
-        for holder in itertools.chain(fixed, (block.market for block in self)):
+        for holder in itertools.chain(
+            fixed, (b.market.take(b.spread(np.arange(len(b.runs)))) for b in self)
+        ):
             for value in (self.layout.base_units, *attrs.astuple(holder, recurse=False)):
                 if isinstance(value, np.ndarray | float | int):
                     # Single precision hides the last digits, which differ between processors.

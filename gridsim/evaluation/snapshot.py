@@ -46,13 +46,13 @@ class Snapshot:
 
     def __init__(self, block: Block, row: int, units: Floats) -> None:
         self._layout = layout = block.layout
-        self._network, rows = layout.study.network, np.array([row])
+        self._network, rows = layout.study.network, block.spread(np.arange(len(block.runs)))[[row]]
         self._tariffs, self._market = block.tariffs.take(rows), block.market.take(rows)
         self._units, self._size_kw = units, self._market.size_kw(units)
         self._opf = DCOPF(layout.grid, layout.column_node, self._market, units)
         self.hour = int(layout.cycle_hour[block.step[row]])
         self.price_per_kwh = float(self._tariffs.energy_per_kwh[0])
-        sales_per_h = -block.less_sales(np.zeros((1, len(block.step))), units[None])[0, row]
+        sales_per_h = -block.less_sales(np.zeros((1, len(block.runs))), units[None])[0, rows[0]]
         objective = cp.Minimize(cp.sum(self._opf.cost_per_h) - sales_per_h)
         self.problem = cp.Problem(objective, self._opf.constraints)
 
@@ -96,7 +96,7 @@ class Snapshot:
             "angle_rad": self._opf.angle_rad.value[0],
         }
         feeders = {
-            "in_service": self._market.feeder_up[0] & layout.grid.closed,
+            "in_service": self._market.feeder_up[0],
             "flow_kw": dispatch.flow_kw[0],
             "capacity_kw": layout.grid.capacity_kw,
         }

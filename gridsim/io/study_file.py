@@ -19,6 +19,7 @@ from gridsim.model.economics import Economics
 from gridsim.model.feeder import Feeder
 from gridsim.model.network import MAX_NODES, Load, Network, Node, Source
 from gridsim.model.plan import Candidate
+from gridsim.model.planning import Planning
 from gridsim.model.source import PowerSource
 from gridsim.model.study import Study
 from gridsim.model.technologies.supply import Generator
@@ -103,6 +104,7 @@ class _StudyReader:
             "candidates": self._named(Candidate, "candidates", Candidate()),
             "economics": self._section(Economics, "economics"),
             "weather": self._section(Weather, "weather"),
+            "planning": self._section(Planning, "planning"),
             "profiles": self._profiles(wanted, spelling),
             "timeseries": self._timeseries(wanted, spelling),
             **self._plain(Study, "name", "assumptions"),

@@ -65,7 +65,7 @@ def save_study(
         document.add(tomlkit.nl())
         document.add(tomlkit.comment("Not facts: replace each with your own data, then delete it."))
         document["assumptions"] = tomlkit.item(list(study.assumptions)).multiline(True)
-    for section in ("economics", "weather", "profiles", "technologies", "candidates"):
+    for section in ("planning", "economics", "weather", "profiles", "technologies", "candidates"):
         if data := unstructure(getattr(study, section)):
             document[section] = data
     return write_files({path: tomlkit.dumps(document)} | files, overwrite)

@@ -17,6 +17,7 @@ from gridsim.model.feeder import Feeder
 from gridsim.model.names import Name, as_name
 from gridsim.model.network import Network
 from gridsim.model.plan import Candidate
+from gridsim.model.planning import Planning
 from gridsim.model.source import PowerSource
 from gridsim.model.timeseries import TimeSeries
 from gridsim.model.weather import Weather
@@ -58,6 +59,7 @@ class Study(Checked, Summarised):
     candidates: Mapping[str, Candidate] = attrs.field(factory=dict, converter=_by_name)
     economics: Economics = Economics()
     weather: Weather = Weather()
+    planning: Planning = Planning()
     profiles: Mapping[str, tuple[float, ...]] = attrs.field(factory=dict, converter=_as_profiles)
     timeseries: TimeSeries | None = attrs.field(default=None, converter=_as_series)
     assumptions: tuple[str, ...] = attrs.field(default=(), converter=as_tuple)
@@ -73,6 +75,10 @@ class Study(Checked, Summarised):
     def with_weather(self, **changes: Any) -> "Study":
         """A copy with these fields of the weather changed."""
         return self.replace(weather=self.weather.replace(**changes))
+
+    def with_planning(self, **changes: Any) -> "Study":
+        """A copy with its default ``method`` or ``sampling`` changed."""
+        return self.replace(planning=self.planning.replace(**changes))
 
     def with_feeders(
         self, which: Callable[[Feeder], Any] | Iterable[str] | None = None, /, **changes: Any

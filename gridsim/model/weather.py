@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import attrs
 import numpy as np
+from scipy.special import betaincinv
 
 from gridsim.core.arrays import Floats, Ints
 from gridsim.core.checks import Checked, NonNegative, Positive
@@ -60,12 +61,18 @@ class Weather(Checked):
             yield fault("night_h", f"is {list(self.night_h)}; give two whole hours, as in [22, 6]")
 
 
-def draw_irradiance_kw_per_m2(weather: Weather, hour: Ints, rng: np.random.Generator) -> Floats:
+def draw_irradiance_kw_per_m2(
+    weather: Weather, hour: Ints, rng: np.random.Generator, quantile: Floats | None = None
+) -> Floats:
     dusk, dawn = weather.night_h
     day = (hour - dusk) % 24 >= (dawn - dusk) % 24
     alpha, beta = _parameter(weather, "irradiance_alpha"), _parameter(weather, "irradiance_beta")
     irradiance = np.zeros(hour.shape)
-    irradiance[day] = rng.beta(alpha, beta, day.sum())
+    irradiance[day] = (
+        rng.beta(alpha, beta, day.sum())
+        if quantile is None
+        else betaincinv(alpha, beta, quantile[day])
+    )
     return irradiance
 
 

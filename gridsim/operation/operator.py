@@ -12,25 +12,14 @@ from gridsim.core.compiled import one_core
 from gridsim.model.plan import Plan
 from gridsim.operation.accounts import SHED_TOLERANCE_KW, Accounts
 from gridsim.operation.protection import Protection
-from gridsim.operation.steps import Steps, distinct
+from gridsim.operation.steps import Steps
 from gridsim.operation.stores import NUDGE_PER_KWH, Stores
-from gridsim.operation.trading import Tariffs, open_market
+from gridsim.operation.trading import Inputs, Tariffs, open_market
 from gridsim.powerflow.engines import choose_engine
 from gridsim.powerflow.market import Dispatch, Engine, Market
 
 # A load that happens to draw nothing still has customers, so it bids for a trickle.
 TRICKLE_KW = 1e-4
-_KEPT_NODES = 5_000_000  # switching states times nodes
-
-
-@attrs.frozen(kw_only=True, eq=False)
-class Inputs:
-    """Everything that changes by the clock, with a row for each tick."""
-
-    site_kw: Floats
-    load_kw: Floats
-    tariffs: Tariffs
-    schedule: Floats
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -48,7 +37,7 @@ class Operation:
 
 
 class Operator:
-    """Runs a network with one plan. It keeps what each switching state implies."""
+    """Runs a network with one plan through time, and says whose supply is lost."""
 
     def __init__(self, layout: Layout, plan: Plan) -> None:
         self.layout = layout
@@ -56,10 +45,6 @@ class Operator:
         self.units = layout.column_units(self.vector[None])[0]
         self.protection = Protection(layout)
         self.stores = Stores(layout, self.units[layout.site_columns])
-        # Room for every single failure and the common overlaps, so that memory levels off.
-        self.kept_states = 512 + 4 * (len(layout.grid.ends) + len(layout.sites))
-        kept = min(self.kept_states, max(64, _KEPT_NODES // layout.grid.nodes))
-        self.switching = functools.lru_cache(kept)(self.protection.respond)
         self._engine = functools.cache(self._engine_with)
         self.sold = np.arange(len(self.units)) >= layout.site_columns.start
         self.sold[self.stores.own[self.stores.is_managed]] = False
@@ -72,39 +57,23 @@ class Operator:
         self._shedding_order = NUDGE_PER_KWH * np.argsort(order) / max(len(names), 1)
 
     def inputs(self, draws: Draws) -> Inputs:
-        return Inputs(
-            site_kw=np.ascontiguousarray(draws.site_kw.T),
-            load_kw=np.ascontiguousarray(draws.load_kw.T),
-            tariffs=Tariffs.of(draws),
-            schedule=self.stores.schedules(draws),
-        )
+        return Inputs.of(draws, self.stores.schedules(draws))
 
     def market(self, steps: Steps, inputs: Inputs) -> tuple[Market, Tariffs, Bools]:
         """The market without storage, in kW; its real prices; and which sites can run."""
-        layout, tariffs = self.layout, inputs.tariffs.take(steps.tick)
-        present, state = distinct(steps.state)
-        switchings = [self.switching(steps.failures[number]) for number in present]
-        islanding = layout.study.network.islanding
-        lit = np.array([~s.dark if islanding else s.supplied for s in switchings])
-        runs = lit[:, layout.site_node][state] & steps.site_up
-        site_kw = (
-            np.where(steps.site_scale == 0, 0.0, inputs.site_kw[steps.tick]) * steps.site_scale
-        )
-        np.copyto(site_kw, steps.site_power_kw, where=~np.isnan(steps.site_power_kw))
-        # A fleet at a dark node still wants its charge, and that demand is shed.
-        trades = runs | (steps.site_up & (site_kw < 0))
-        load_kw = np.maximum(inputs.load_kw[steps.tick], TRICKLE_KW)
-        feeder_up = np.array([s.feeder_up for s in switchings])[state]
-        market = open_market(layout, tariffs, site_kw, load_kw, trades, feeder_up)
+        layout, switching = self.layout, self.protection.during(steps)
+        market, tariffs, runs = open_market(layout, steps, inputs, switching)
         np.multiply(market.unit_kw, self.units, out=market.unit_kw)
-        market.price_per_kwh[:, layout.load_columns] -= self._shedding_order
-        if any(s.transferred.any() for s in switchings):
+        bid_kw, bid_price = (
+            a[:, layout.load_columns] for a in (market.unit_kw, market.price_per_kwh)
+        )
+        np.minimum(bid_kw, -TRICKLE_KW, out=bid_kw)
+        bid_price -= self._shedding_order
+        if switching.transferred.any():
             # A transfer gets only spare capacity: it never displaces a load of the same worth.
-            native = np.array(
-                [s.transferred.any() & ~s.transferred[layout.load_node] for s in switchings]
-            )
-            premium = layout.longest_path_cost_per_kwh + 2 * NUDGE_PER_KWH
-            market.price_per_kwh[:, layout.load_columns] += premium * native[state]
+            moved = switching.transferred
+            native = moved.any(axis=1, keepdims=True) & ~moved[:, layout.load_node]
+            bid_price += (layout.longest_path_cost_per_kwh + 2 * NUDGE_PER_KWH) * native
         return market, tariffs, runs
 
     def clear(self, market: Market) -> Dispatch:

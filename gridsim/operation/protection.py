@@ -1,5 +1,7 @@
 """What protection and switching do about a set of failures."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +11,9 @@ from gridsim.arrays.review import peak_loads_kw
 from gridsim.core import graph
 from gridsim.core.arrays import Bools, Floats, Ints
 from gridsim.core.compiled import compiled
-from gridsim.operation.steps import FAULTED, ISOLATED, WORKING, Failures
+from gridsim.operation.steps import FAULTED, ISOLATED, WORKING, Failures, Steps, distinct
+
+_KEPT_NODES = 5_000_000  # switching states times nodes
 
 
 class Switching(NamedTuple):
@@ -39,6 +43,8 @@ class Wiring(NamedTuple):
 
 
 class Protection:
+    """``respond`` says what a set of failures implies, and keeps its answers."""
+
     def __init__(self, layout: Layout) -> None:
         grid, network = layout.grid, layout.study.network
         self.parts = len(grid.ends) + len(layout.sites)
@@ -70,8 +76,24 @@ class Protection:
             supply_node=layout.site_node[supplies],
             supply_kw=np.where(np.isnan(supply_kw), np.inf, supply_kw),
         )
+        # Room for every single failure and the common overlaps, so that memory levels off.
+        self.kept_states = 512 + 4 * self.parts
 
-    def respond(self, failures: Failures) -> Switching:
+    @functools.cached_property
+    def respond(self) -> Callable[[Failures], Switching]:
+        most = min(self.kept_states, max(64, _KEPT_NODES // len(self.wiring.load_kw)))
+        return functools.lru_cache(most)(self._worked_out)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "respond"}
+
+    def during(self, steps: Steps) -> Switching:
+        """With a row for each step."""
+        present, state = distinct(steps.state)
+        found = [self.respond(steps.failures[number]) for number in present]
+        return Switching(*(np.array(rows).take(state, 0) for rows in zip(*found, strict=True)))
+
+    def _worked_out(self, failures: Failures) -> Switching:
         conditions = np.zeros(self.parts, np.int8)
         for part, condition in failures:
             conditions[part] = condition

@@ -1,5 +1,8 @@
 """The state of every part, in each of some steps of time."""
 
+from collections import defaultdict
+from typing import Any
+
 import attrs
 import numpy as np
 
@@ -21,23 +24,36 @@ class Steps:
     state: Ints  # into `failures`
     failures: list[Failures]
     site_up: Bools  # step by site, like the next two
-    site_scale: Floats
-    site_power_kw: Floats  # NaN where the technology's own power applies
+    site_scale: Floats | None = None  # what processes have set, if there are any
+    site_power_kw: Floats | None = None  # NaN where the technology's own power applies
 
     @classmethod
-    def of_one_state(cls, tick: Ints, failures: Failures, sites: int) -> "Steps":
-        """An hour at each of these ticks, with every site working as usual."""
-        shape = len(tick), sites
+    def hours(cls, tick: Ints, conditions: Any, is_switched: Bools) -> "Steps":
+        """An hour at each of these ticks, with the parts in these conditions, hour by part."""
+        feeders = conditions.shape[1] - len(is_switched)
+        hour, part = np.nonzero(conditions)
+        switched = np.append(np.ones(feeders, bool), is_switched)[part]
+        hour, part = hour[switched], part[switched]
+        failed = defaultdict(list)
+        for row, *failure in np.c_[hour, part, conditions[hour, part]].tolist():
+            failed[row].append(tuple(failure))
+        numbers: dict[Failures, int] = {frozenset(): 0}
+        state = np.zeros(len(tick), np.int64)
+        state[list(failed)] = [
+            numbers.setdefault(frozenset(f), len(numbers)) for f in failed.values()
+        ]
         return cls(
             start_h=np.zeros(len(tick)),
             duration_h=np.ones(len(tick)),
             tick=tick,
-            state=np.zeros_like(tick),
-            failures=[failures],
-            site_up=np.ones(shape, bool),
-            site_scale=np.ones(shape),
-            site_power_kw=np.full(shape, np.nan),
+            state=state,
+            failures=list(numbers),
+            site_up=conditions[:, feeders:] == WORKING,
         )
+
+    @classmethod
+    def healthy(cls, tick: Ints, sites: int) -> "Steps":
+        return cls.hours(tick, np.zeros((len(tick), sites), np.int8), np.zeros(sites, bool))
 
     def take(self, rows: Ints | slice) -> "Steps":
         arrays = attrs.asdict(self, recurse=False, filter=lambda _, v: isinstance(v, np.ndarray))

@@ -2,13 +2,13 @@
 
 import attrs
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from gridsim.arrays.draws import Draws
-from gridsim.arrays.layout import Grid, Layout
+from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import Bools, Floats, Ints
 from gridsim.core.errors import InputError
+from gridsim.operation.protection import Switching
+from gridsim.operation.steps import Steps
 from gridsim.powerflow.market import Market
 
 
@@ -44,15 +44,50 @@ class Tariffs:
         )
 
 
+@attrs.frozen(kw_only=True, eq=False)
+class Inputs:
+    """Everything that changes by the clock, with a row for each tick."""
+
+    site_kw: Floats
+    load_kw: Floats
+    tariffs: Tariffs
+    schedule: Floats  # what each store's policy asks for
+
+    @classmethod
+    def of(cls, draws: Draws, schedule: Floats | None = None) -> "Inputs":
+        return cls(
+            site_kw=np.ascontiguousarray(draws.site_kw.T),
+            load_kw=np.ascontiguousarray(draws.load_kw.T),
+            tariffs=Tariffs.of(draws),
+            schedule=np.zeros((len(draws.step), 0)) if schedule is None else schedule,
+        )
+
+    @property
+    def varying(self) -> tuple[Floats, ...]:
+        return self.site_kw, self.load_kw, self.tariffs.energy_per_kwh, self.tariffs.running_per_kwh
+
+    @property
+    def is_constant(self) -> bool:
+        return all((values == values[0]).all() for values in self.varying)
+
+
 def open_market(
-    layout: Layout, tariffs: Tariffs, site_kw: Floats, load_kw: Floats, up: Bools, feeder_up: Bools
-) -> Market:
-    """The market of some hours. All arrays are row by part; ``up`` says which sites can run."""
+    layout: Layout, steps: Steps, inputs: Inputs, switching: Switching
+) -> tuple[Market, Tariffs, Bools]:
+    """The market of some steps with one unit in each column, its prices, and who can run."""
+    tariffs, site_kw = inputs.tariffs.take(steps.tick), inputs.site_kw[steps.tick]
+    if steps.site_scale is not None and steps.site_power_kw is not None:
+        site_kw = np.where(steps.site_scale == 0, 0.0, site_kw) * steps.site_scale
+        np.copyto(site_kw, steps.site_power_kw, where=~np.isnan(steps.site_power_kw))
+    is_lit = ~switching.dark if layout.study.network.islanding else switching.supplied
+    runs = is_lit.take(layout.site_node, axis=1) & steps.site_up
+    # A fleet at a dark node still wants its charge, and that demand is shed.
+    up = runs | (steps.site_up & (site_kw < 0))
     unit_kw = np.empty((len(up), len(layout.column_node)))
     limit_kw = np.array([limit for limit, _ in layout.export_terms.values()], float)
     unit_kw[:, layout.export_columns] = -limit_kw * up[:, layout.exporter]
     unit_kw[:, layout.site_columns] = np.where(up, site_kw, 0.0)
-    unit_kw[:, layout.load_columns] = -load_kw
+    unit_kw[:, layout.load_columns] = -inputs.load_kw[steps.tick]
 
     # Eq. 8 charges a shed kW its unserved cost plus the price, and it also loses the sale.
     price = layout.unserved_cost_per_kwh + 2 * tariffs.energy_per_kwh[:, None]
@@ -62,24 +97,10 @@ def open_market(
     offered = unit_kw[:, traded] >= 0
     offered[:, layout.export_columns] = True
     np.copyto(price[:, traded], tariffs.running_per_kwh, where=offered)
-    return Market(unit_kw=unit_kw, price_per_kwh=price, feeder_up=feeder_up)
+    market = Market(unit_kw=unit_kw, price_per_kwh=price, feeder_up=switching.feeder_up)
+    return market, tariffs, runs
 
 
 def dearest_delivery_per_kwh(layout: Layout, tariffs: Tariffs) -> Floats:
     """In each row, a bound on the cost of power from any source at any node."""
     return tariffs.running_per_kwh.max(axis=1, initial=0.0) + layout.longest_path_cost_per_kwh
-
-
-def islands(grid: Grid, feeder_up: Bools) -> Ints:
-    """Row by node: a number that nodes share when they are connected in that row."""
-    row, feeder = np.nonzero(feeder_up & grid.closed)
-    size = len(feeder_up) * grid.nodes
-    ends = (grid.ends[feeder] + grid.nodes * row[:, None]).T
-    links = sparse.coo_array((np.ones(len(row), bool), tuple(ends)), (size, size))
-    return connected_components(links, directed=False)[1].reshape(len(feeder_up), grid.nodes)
-
-
-def reaches_supply(layout: Layout, site_up: Bools, feeder_up: Bools) -> Bools:
-    """Row by node: whether it has a path to a working main supply."""
-    island = islands(layout.grid, feeder_up)
-    return np.isin(island, island[:, layout.site_node][site_up & layout.is_supply])

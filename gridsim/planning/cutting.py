@@ -10,10 +10,13 @@ from scipy import sparse
 from gridsim.core.arrays import Bools, Floats
 from gridsim.evaluation.problem import Problem
 from gridsim.planning.master import Master
+from gridsim.planning.result import Best
 from gridsim.planning.risk import Risk, objectives, tail_weights
 from gridsim.planning.watch import Progress, Watch
 
-_GROUPS = 4  # of snapshots, each with its own cuts
+_FEWEST_GROUPS, _MOST_GROUPS = 4, 128  # of snapshots, each with its own cuts
+_CUT_VALUES = 3000  # groups times slots: more groups take fewer rounds, but slow the master
+_ROUNDS_FOR_LIMITS = 30
 _SHORTLIST = 40
 _NOISE_PER_H = 5e-7  # HiGHS lets a cut be broken by a fifth of this
 _PRECISION = 1e-7  # of the master problem, relative to the costs
@@ -24,12 +27,9 @@ class CuttingPlanes:
 
     def __init__(self, problem: Problem, risk: Risk, gap: float, watch: Watch) -> None:
         self.problem, self.risk, self.gap, self.watch = problem, risk, gap, watch
-        self.space, snapshots = problem.space, problem.snapshots
-        groups = min(_GROUPS, snapshots)
-        members = np.arange(snapshots) % groups == np.arange(groups)[:, None]
-        self.mean_weights = members * (1 - risk.weight) / snapshots
-        self.master = Master(self.space, groups + bool(risk.weight))
-        self.best, self.bound = (math.inf, np.zeros(len(self.space.slots))), -math.inf
+        self.space, self.mean_weights = problem.space, _groups(problem) * (1 - risk.weight)
+        self.master = Master(self.space, self.mean_weights.shape[0] + bool(risk.weight), watch)
+        self.best, self.bound = Best(math.inf, np.zeros(len(self.space.slots))), -math.inf
         self.evaluations, self.cost_scale = 0, 0.0
         self.steepest = np.zeros(len(self.space.slots))
         self.history: list[tuple[float, int, float]] = []
@@ -37,17 +37,19 @@ class CuttingPlanes:
 
     @property
     def tolerance(self) -> float:
-        return max(self.gap * abs(self.best[0]), _PRECISION * self.cost_scale, 4 * _NOISE_PER_H)
+        return max(
+            self.gap * abs(self.best.objective), _PRECISION * self.cost_scale, 4 * _NOISE_PER_H
+        )
 
     @property
     def is_proven(self) -> bool:
-        return self.best[0] - self.bound <= self.tolerance
+        return self.best.objective - self.bound <= self.tolerance
 
     def run(self) -> None:
-        nothing = self.best[1]
+        nothing = self.best.units
         self.try_plan(nothing)
         if not self.space.most_units.any():
-            self.bound = self.best[0]
+            self.bound = self.best.objective
             self.history.append((self.bound, self.evaluations, self.bound))
             return
         relaxed = self.descend(nothing, None, 1 / 2)
@@ -57,15 +59,15 @@ class CuttingPlanes:
         if not self.is_proven:
             self.exchange_units(whole)
         if not self.is_proven:
-            self.descend(self.best[1], whole, 1 / 8)
+            self.descend(self.best.units, whole, 1 / 8)
         if not self.is_proven:
             self.descend(relaxed, None, 1 / 16)
+        if not (self.is_proven or whole.all()):  # many small roundings can add up
+            self.exchange_units(np.ones_like(whole))
         tried, time_s = set(), 2.0
         while not self.is_proven:
-            time_s *= 1.2  # short runs keep Ctrl-C prompt, and growing ones keep the proof coming
-            lowest = self.master.integral(
-                whole, self.tolerance / 4, min(time_s, self.watch.remaining_s)
-            )
+            time_s *= 1.2  # short runs bring new cuts, and growing ones keep the proof coming
+            lowest = self.master.integral(whole, self.tolerance / 4, time_s)
             self.bound = max(self.bound, lowest.bound)
             self.record()
             if lowest.units is not None and not self.is_proven:
@@ -80,17 +82,17 @@ class CuttingPlanes:
         """Improve the best plan by adding, removing or moving one unit at a time."""
         improved, space = True, self.space
         while improved and not self.is_proven:
-            value, units = self.best
+            value, units, _ = self.best
             slopes = self.cut(units)[1]
             room = np.flatnonzero(whole & (units < space.most_units))
             held = np.flatnonzero(whole & (units > 0))
             # Slopes shortlist the slots. Whole units are too large for them to decide.
             adds = {None: 0.0} | {
-                slot: self.objective(_moved(units, slot, None)) - value
+                slot: self.scored(_moved(units, slot, None)).objective - value
                 for slot in room[np.argsort(slopes[room])[:_SHORTLIST]]
             }
             removals = {None: 0.0} | {
-                slot: self.objective(_moved(units, None, slot)) - value
+                slot: self.scored(_moved(units, None, slot)).objective - value
                 for slot in held[np.argsort(-slopes[held])[:_SHORTLIST]]
             }
             moves = sorted(
@@ -99,13 +101,13 @@ class CuttingPlanes:
             spent: set[int | None] = set()
             trials = 0
             for to, source in moves:
-                plan = _moved(self.best[1], to, source)
+                plan = _moved(self.best.units, to, source)
                 if to != source and not spent & {to, source} and space.holds(plan):
                     if self.try_plan(plan):
                         spent |= {to, source} - {None}
                     if (trials := trials + 1) == _SHORTLIST:
                         break
-            improved = self.best[0] < value - self.tolerance / 100
+            improved = self.best.objective < value - self.tolerance / 100
             self.record()
 
     def descend(self, centre: Floats, fixed: Bools | None, share: float) -> Floats:
@@ -118,15 +120,17 @@ class CuttingPlanes:
         low, high = np.zeros(len(centre)), self.space.most_units.copy()
         if fixed is not None:
             low[fixed] = high[fixed] = centre[fixed]
-        value, step = self.cut(centre)[0], 0.3
+        value, step, spare_rounds = self.cut(centre)[0], 0.3, _ROUNDS_FOR_LIMITS
         self.try_plan(self.rounded(centre))
         while True:
             lowest = self.master.relaxed(low, high)
             if fixed is None:
                 self.bound = max(self.bound, lowest.bound)
             self.record()
-            # The first descent runs to its end, because the values of the limits come from it.
-            if self.limits is not None and (self.is_proven or lowest.bound > self.best[0]):
+            # The first descent runs on a little, because the values of the limits come from it.
+            if (spare_rounds := spare_rounds - self.is_proven) < 0:
+                return centre
+            if self.limits is not None and (self.is_proven or lowest.bound > self.best.objective):
                 return centre
             if value - lowest.bound <= max(share * self.tolerance, _NOISE_PER_H):
                 return centre
@@ -144,25 +148,26 @@ class CuttingPlanes:
         """Add the cuts at a point, and return the objective and its slopes there."""
         weights = self.mean_weights
         if self.risk.weight:
-            tail = tail_weights(self.risk, self.problem.costs(units[None])[0])
-            weights = np.vstack([weights, self.risk.weight * tail])
-        values, slopes = self.problem.tangents(units, sparse.csc_array(weights))
+            tail = tail_weights(self.risk, self.problem.costs(units[None])[0], self.problem.weights)
+            weights = sparse.vstack(
+                [weights, sparse.csc_array(self.risk.weight * tail[None])], "csc"
+            )
+        values, slopes = self.problem.tangents(units, weights)
         self.master.add_cuts(units, values, slopes)
         self.evaluations += 1
         self.steepest = np.maximum(self.steepest, np.abs(slopes.sum(axis=0)))
         self.cost_scale = self.cost_scale or np.abs(values).sum() + 1
         return float(values.sum()), slopes.sum(axis=0)
 
-    def objective(self, units: Floats) -> float:
-        if self.history and not self.is_proven:
-            self.watch.check()
+    def scored(self, units: Floats) -> Best:
+        costs = self.problem.costs(units[None])
         self.evaluations += 1
-        return float(objectives(self.risk, self.problem.costs(units[None]))[0])
+        return Best(float(objectives(self.risk, costs, self.problem.weights)[0]), units, costs[0])
 
     def try_plan(self, units: Floats) -> bool:
         """Keep a feasible plan if it is the best so far."""
-        if is_better := (value := self.objective(units)) < self.best[0]:
-            self.best = value, units
+        if is_better := (tried := self.scored(units)).objective < self.best.objective:
+            self.best, self.watch.has_plan = tried, True
         return is_better
 
     def rounded(self, units: Floats) -> Floats:
@@ -193,6 +198,8 @@ class CuttingPlanes:
         for slot in np.flatnonzero(by_slot > 0):
             (node, name), most = space.slots[slot], space.most_units[slot]
             if most == space.slot_limit[slot]:
+                if by_slot[slot] * max(most, 1) < _PRECISION * self.cost_scale:
+                    continue
                 rows[f"{name} max_units_per_node at {node}"] = [most, by_slot[slot]]
             elif most == space.technology_limit[space.technology[slot]]:
                 row = rows[f"{name} max_units"]
@@ -204,7 +211,7 @@ class CuttingPlanes:
         return table[table.saving_per_h > 1e-12].rename_axis("limit")
 
     def record(self) -> None:
-        (objective, units), bound = self.best, min(self.bound, self.best[0])
+        (objective, units, _), bound = self.best, min(self.bound, self.best.objective)
         self.history.append((objective, self.evaluations, bound))
         self.watch.report(
             lambda: Progress(
@@ -215,8 +222,21 @@ class CuttingPlanes:
                 lower_bound_per_h=bound,
             )
         )
-        if not self.is_proven:
+        if not self.is_proven or self.limits is None:
             self.watch.check()
+
+
+def _groups(problem: Problem) -> sparse.csc_array:
+    """Each snapshot's weight in its group. Neighbouring strata have their kinks in common."""
+    count, weights = problem.snapshots, problem.weights
+    snapshot, groups = np.arange(count), min(_FEWEST_GROUPS, count)
+    if weights is None:
+        group, weights = snapshot % groups, np.full(count, 1 / count)
+    else:
+        wanted = _CUT_VALUES // max(len(problem.space.slots), 1)
+        groups = min(max(wanted, _FEWEST_GROUPS), _MOST_GROUPS, count // 2)
+        group = snapshot * groups // count
+    return sparse.csc_array((weights, (group, snapshot)), (groups, count))
 
 
 def _moved(units: Floats, to: int | None, source: int | None) -> Floats:

@@ -18,7 +18,7 @@ from gridsim.evaluation.evaluator import Evaluator, problem_of
 from gridsim.evaluation.problem import Problem
 from gridsim.model.plan import Plan
 from gridsim.planning.clustering import DONORS_AND_TARGET, Dendrogram
-from gridsim.planning.result import SearchResult, conclude
+from gridsim.planning.result import Best, SearchResult, conclude
 from gridsim.planning.risk import NEUTRAL, Risk, objectives
 from gridsim.planning.watch import Callback, Progress, Watch
 
@@ -79,11 +79,12 @@ class DE(Checked):
             raise InputError("give either objective or risk: risk weighs only the global cost")
         space, rng = problem.space, stream(self.seed, "evolution")
         population, history = _random_plans(space, self.population, rng), []
-        with Watch(time_limit_s, callback) as watch:
-            score = _Scorer(problem, objective, risk, watch)
+        score = _Scorer(problem, objective, risk, watch := Watch(time_limit_s, callback))
+        with watch:
+            score.start()
             has_choice = space.most_units.any()
             scores = score(population if has_choice else population[:1])
-            history.append((score.best[0], score.count, math.nan, False, len(scores)))
+            history.append((score.best.objective, score.count, math.nan, False, len(scores)))
             for generation in range(1, self.generations + 1 if has_choice else 0):
                 active, correlation = self._active(population)
                 clustered = active is not None
@@ -92,17 +93,18 @@ class DE(Checked):
                 trial_scores = score(trials)
                 won = trial_scores < scores[active]
                 population[active[won]], scores[active[won]] = trials[won], trial_scores[won]
-                history.append((score.best[0], score.count, correlation, clustered, len(active)))
+                history.append(
+                    (score.best.objective, score.count, correlation, clustered, len(active))
+                )
                 watch.report(functools.partial(score.progress, generation))
-        if not score.count:
+        if not watch.has_plan:
             raise KeyboardInterrupt  # there is no plan to give yet
         return conclude(
             self,
-            problem,
-            space.plan(score.best[1]),
+            score.problem,
+            score.best,
             risk,
             watch,
-            objective=score.best[0],
             has_own_objective=objective is not None,
             evaluations=score.count,
             history=pd.DataFrame(history, columns=_HISTORY).rename_axis("generation"),
@@ -168,32 +170,44 @@ class _Scorer:
         self, problem: Problem, objective: Objective | None, risk: Risk, watch: Watch
     ) -> None:
         self.problem, self.objective, self.risk, self.watch = problem, objective, risk, watch
-        self.count, self.best = 0, (math.inf, np.zeros(0))
-        self.batch = 1 if objective else problem.plans_at_once
+        self.count, self.best = 0, Best(math.inf, np.zeros(0))
+
+    def start(self) -> None:
+        if self.objective is None and math.isfinite(self.watch.remaining_s):
+            self.problem = self.watch.affordable(self.problem, 100)
+            # Cut short, a search may have seen only plans that lose money.
+            self._keep_best(np.zeros((1, len(self.problem.space.slots))))
 
     def __call__(self, plans: Floats) -> Floats:
-        scores = np.empty(len(plans))
-        for start in range(0, len(plans), self.batch):
-            if self.count:
-                self.watch.check()
-            batch = slice(start, start + self.batch)
-            scores[batch] = self._scores(plans[batch])
-            best = start + scores[batch].argmin()
-            if scores[best] < self.best[0] or not self.count:
-                self.best = float(scores[best]), plans[best].copy()
+        scores, start = np.empty(len(plans)), 0
+        while start < len(plans):
+            self.watch.check()
+            # Batches grow from one plan, so that a stop loses little of the work.
+            size = 1 if self.objective else min(self.problem.plans_at_once, self.count // 10 + 1)
+            batch = slice(start, start := start + size)
+            scores[batch] = self._keep_best(plans[batch])
             self.count += len(scores[batch])
         return scores
 
-    def _scores(self, plans: Floats) -> Floats | float:
+    def _keep_best(self, plans: Floats) -> Floats:
+        costs = None
         if self.objective is None:
-            return objectives(self.risk, self.problem.costs(plans))
-        plan = self.problem.space.plan(plans[0])
-        if math.isnan(score := float(self.objective(plan))):
-            raise InputError(f"objective: returned NaN for {plan}; return inf to reject a plan")
-        return score
+            costs = self.problem.costs(plans)
+            scores = objectives(self.risk, costs, self.problem.weights)
+        else:
+            plan = self.problem.space.plan(plans[0])
+            if math.isnan(score := float(self.objective(plan))):
+                raise InputError(f"objective: returned NaN for {plan}; return inf to reject a plan")
+            scores = np.array([score])
+        best = scores.argmin()
+        if scores[best] < self.best.objective or not self.watch.has_plan:
+            own_costs = None if costs is None else costs[best].copy()
+            self.best = Best(float(scores[best]), plans[best].copy(), own_costs)
+            self.watch.has_plan = True
+        return scores
 
     def progress(self, generation: int) -> Progress:
-        objective, units = self.best
+        objective, units, _ = self.best
         plan = self.problem.space.plan(units)
         return Progress(
             generation=generation, evaluations=self.count, plan=plan, objective=objective

@@ -42,22 +42,26 @@ class Exact(Checked):
         require("risk", risk, Risk)
         problem.check_searchable()
         with Watch(time_limit_s, callback) as watch:
+            problem = watch.affordable(problem, 25)
             search = CuttingPlanes(problem, risk, self.gap, watch)
             search.run()
-        if not search.history:
+        if not watch.has_plan:
             raise KeyboardInterrupt  # there is no plan to give yet
-        objective, units = search.best
+        if watch.ending == "time limit" and search.is_proven:
+            watch.ending = "finished"  # it was only refining the values of the limits
+        bound = -math.inf if watch.thinned_from else min(search.bound, search.best.objective)
         columns = ["best_objective", "evaluations", "lower_bound_per_h"]
         return conclude(
             self,
             problem,
-            problem.space.plan(units),
+            search.best,
             risk,
             watch,
-            objective=objective,
             evaluations=search.evaluations,
-            history=pd.DataFrame(search.history, columns=columns).rename_axis("generation"),
-            lower_bound_per_h=min(search.bound, objective),
+            history=pd.DataFrame(
+                search.history or [(search.best.objective, 1, bound)], columns=columns
+            ).rename_axis("generation"),
+            lower_bound_per_h=bound,
             limits=search.limits,
         )
 

@@ -8,6 +8,7 @@ from scipy import sparse
 from gridsim.arrays.space import PlanSpace
 from gridsim.core.arrays import Bools, Floats
 from gridsim.core.errors import SolverError
+from gridsim.planning.watch import Watch
 
 _Status = highspy.HighsModelStatus
 _IDLE_SOLVES = 25  # a cut that has not bound for this long only slows the simplex
@@ -25,7 +26,8 @@ class Lowest:
 class Master:
     """The objective is a sum of convex pieces, each bounded below by its own cuts."""
 
-    def __init__(self, space: PlanSpace, pieces: int) -> None:
+    def __init__(self, space: PlanSpace, pieces: int, watch: Watch) -> None:
+        self.watch = watch
         self.space, self.pieces, self.slots = space, pieces, len(space.slots)
         # Each plan variable runs from 0 to 1, so that HiGHS's tolerances mean the same for all.
         self.scale = np.maximum(space.most_units, 1)
@@ -40,6 +42,9 @@ class Master:
     def _model(self, scale: Floats) -> highspy.Highs:
         highs = highspy.Highs()
         highs.silent()
+        watch = self.watch
+        for callback in (highs.cbSimplexInterrupt, highs.cbMipInterrupt):
+            callback.subscribe(lambda event: event.interrupt(watch.is_over))
         free = np.full(self.pieces, np.inf)
         highs.addVars(
             self.slots + self.pieces,
@@ -82,8 +87,10 @@ class Master:
         )
         highs.run()
         if highs.getModelStatus() != _Status.kOptimal:  # a warm start can fail numerically
+            self.watch.check()
             highs.clearSolver()
             highs.run()
+            self.watch.check()
         _require(highs, _Status.kOptimal)
         units = np.array(highs.getSolution().col_value)[: self.slots] * self.scale
         return Lowest(highs.getObjectiveValue(), np.clip(units, low, high))
@@ -96,6 +103,9 @@ class Master:
 
     def integral(self, whole: Bools, tolerance: float, time_s: float) -> Lowest:
         """The lowest point with whole units in some slots."""
+        if not whole.any():  # HiGHS would solve an LP, and leave its MIP bound at zero
+            return self.relaxed(np.zeros(self.slots), self.space.most_units)
+        time_s = min(time_s, self.watch.remaining_s)
         scale = np.where(whole, 1.0, self.scale)
         highs, slots = self._model(scale), np.flatnonzero(whole)
         highs.changeColsIntegrality(len(slots), slots, np.ones(len(slots), np.uint8))
@@ -103,7 +113,7 @@ class Master:
         for name, value in options.items():
             highs.setOptionValue(name, value)
         highs.run()
-        _require(highs, _Status.kOptimal, _Status.kTimeLimit)
+        _require(highs, _Status.kOptimal, _Status.kTimeLimit, _Status.kInterrupt)
         solution = highs.getSolution()
         units = np.array(solution.col_value)[: self.slots] * scale if solution.value_valid else None
         return Lowest(

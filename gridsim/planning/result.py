@@ -1,11 +1,12 @@
 """What a search found."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import pandas as pd
 
+from gridsim.core.arrays import Floats
 from gridsim.core.display import Rows, Summarised
 from gridsim.core.estimate import Estimate
 from gridsim.evaluation.problem import Problem
@@ -29,6 +30,27 @@ class Validation:
     saving_per_h: Estimate
     cvar_per_h: Estimate
     baseline_cvar_per_h: Estimate
+
+
+@attrs.frozen(kw_only=True)
+class Verification:
+    """A plan judged by the simulation and, if the network has impedances, by the AC check.
+
+    The simulation runs ``years`` with the plan and without, on the same failures.
+    """
+
+    years: int
+    simulated_saving_per_h: Estimate
+    violation_probability: Estimate | None = None
+    baseline_violation_probability: Estimate | None = None
+
+
+class Best(NamedTuple):
+    """The best plan so far, and its cost in each snapshot if that is known."""
+
+    objective: float
+    units: Floats
+    costs: Floats | None = None
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -57,6 +79,8 @@ class SearchResult(Summarised):
         From the exact method: what one more $ or unit of each binding limit would save, in $/h.
     validation
         The costs on fresh snapshots, once ``validate`` has run.
+    verification
+        What the simulation and the AC check found, from ``find_plan(verify=True)``.
     """
 
     method: str
@@ -70,6 +94,7 @@ class SearchResult(Summarised):
     investment: float
     snapshots: int
     seed: int
+    sampling: str = "plain"
     engine: str | None = None
     evaluations: int
     elapsed_s: float
@@ -79,6 +104,7 @@ class SearchResult(Summarised):
     lower_bound_per_h: float | None = None
     limits: pd.DataFrame | None = None
     validation: Validation | None = None
+    verification: Verification | None = None
     notes: tuple[str, ...] = ()
 
     @property
@@ -100,13 +126,15 @@ class SearchResult(Summarised):
                 rows.append(
                     (tail, f"{fresh.cvar_per_h} $/h; {fresh.baseline_cvar_per_h} with no plan")
                 )
+        if checked := self.verification:
+            rows += _verified(checked)
         rows.append(("ECG in the search", f"{self.ecg_per_h} $/h, on {self.snapshots:,} snapshots"))
         if self.has_own_objective:
             rows.append(("Own objective", f"{self.objective:,.6g}"))
         elif self.risk.weight:
             blend = f"with a weight of {self.risk.weight:g} on the {tail}"
             rows.append(("Objective", f"{self.objective:,.2f} $/h, {blend}"))
-        if self.gap is not None:
+        if self.gap is not None and self.lower_bound_per_h != -math.inf:
             proof = (
                 f"gap {100 * self.gap:.3f} %, proven for these {self.snapshots:,} snapshots only"
             )
@@ -118,27 +146,45 @@ class SearchResult(Summarised):
         return f"<SearchResult by {self.method}: ECG {self.ecg_per_h} $/h, {self.plan!r}>"
 
 
+def _verified(checked: Verification) -> Rows:
+    rows = [
+        ("Simulated saving", f"{checked.simulated_saving_per_h} $/h, in {checked.years:,} years")
+    ]
+    if checked.violation_probability is not None:
+        before = checked.baseline_violation_probability
+        chance = f"{checked.violation_probability} of hours break a limit; {before} with no plan"
+        rows.append(("AC check", chance))
+    return rows
+
+
 def conclude(
-    method: Any, problem: Problem, plan: Plan, risk: Risk, watch: Watch, **fields: Any
+    method: Any, problem: Problem, best: Best, risk: Risk, watch: Watch, **fields: Any
 ) -> SearchResult:
     """The result of a search that has just ended."""
-    vector = problem.space.vector(plan)
-    elapsed_s, costs = watch.elapsed_s, problem.costs(vector[None])[0]
+    elapsed_s, plan = watch.elapsed_s, problem.space.plan(best.units)
+    costs = problem.costs(best.units[None])[0] if best.costs is None else best.costs
     notes = () if fields.get("has_own_objective") else problem.notes(plan)
     if not problem.space.slots:
         notes += ("The study has no candidates, so there was nothing to choose.",)
     if watch.ending != "finished":
         notes += (f"The search ended early ({watch.ending}); this is its best plan so far.",)
+    if watch.thinned_from:
+        notes += (
+            f"The {watch.thinned_from:,} snapshots were too slow for the time limit, so the search "
+            f"used {problem.snapshots:,}, and proves nothing.",
+        )
     return SearchResult(
         method=type(method).__name__,
         settings=attrs.asdict(method),
         plan=plan,
+        objective=best.objective,
         risk=risk,
-        ecg_per_h=Estimate.of(costs),
-        cvar_per_h=risk.cvar_per_h(costs),
-        investment=float(vector @ problem.space.unit_cost),
+        ecg_per_h=Estimate.of(costs, problem.weights),
+        cvar_per_h=risk.cvar_per_h(costs, problem.weights),
+        investment=float(best.units @ problem.space.unit_cost),
         snapshots=problem.snapshots,
         seed=problem.seed,
+        sampling=problem.sampling,
         engine=problem.engine_name,
         elapsed_s=elapsed_s,
         ending=watch.ending,

@@ -15,39 +15,36 @@ class Risk(Checked):
     """Minimise ``(1 - weight) x ECG + weight x CVaR``.
 
     The conditional value at risk, CVaR, is the mean global cost in $/h of the dearest
-    ``1 - level`` of the snapshots.
+    ``1 - level`` of all hours.
     """
 
     weight: Fraction = 0.0
     level: Annotated[float, Bounds(0, 0.999999)] = 0.95
 
-    def cvar_per_h(self, costs_per_h: Floats) -> Estimate:
-        """The CVaR of a sample such as ``Evaluator.costs_per_h`` gives, in $/h."""
-        tail = tail_weights(self, costs_per_h)
-        threshold = costs_per_h[tail > 0].min()
+    def cvar_per_h(self, costs_per_h: Floats, weights: Floats | None = None) -> Estimate:
+        """The CVaR in $/h, from an evaluator's ``costs_per_h`` and its ``weights``."""
+        threshold = costs_per_h[tail_weights(self, costs_per_h, weights) > 0].min()
         # The form of Rockafellar and Uryasev is a plain mean, so it has a plain standard error.
-        return Estimate.of(threshold + np.maximum(costs_per_h - threshold, 0) / (1 - self.level))
+        beyond = np.maximum(costs_per_h - threshold, 0) / (1 - self.level)
+        return Estimate.of(threshold + beyond, weights)
 
 
 NEUTRAL = Risk()
 
 
-def tail_weights(risk: Risk, costs: Floats) -> Floats:
+def tail_weights(risk: Risk, costs: Floats, weights: Floats | None) -> Floats:
     """The CVaR's weight on each snapshot."""
-    weights = np.empty(len(costs))
-    weights[np.argsort(-costs, kind="stable")] = _rank_weights(risk, len(costs))
-    return weights
+    order, tail = np.argsort(-costs, kind="stable"), np.empty(len(costs))
+    sizes = np.ones(len(costs)) if weights is None else weights[order]
+    room = sizes.sum() * (1 - risk.level)
+    tail[order] = np.clip(room - (sizes.cumsum() - sizes), 0, sizes) / room
+    return tail
 
 
-def objectives(risk: Risk, costs: Floats) -> Floats:
+def objectives(risk: Risk, costs: Floats, weights: Floats | None) -> Floats:
     """For costs given as plan by snapshot."""
-    objective = (1 - risk.weight) * costs.mean(axis=1)
-    if risk.weight:
-        dearest_first = np.sort(costs, axis=1)[:, ::-1]
-        objective += risk.weight * (dearest_first * _rank_weights(risk, costs.shape[1])).sum(axis=1)
-    return objective
-
-
-def _rank_weights(risk: Risk, snapshots: int) -> Floats:
-    tail = snapshots * (1 - risk.level)
-    return np.clip(tail - np.arange(snapshots), 0, 1) / tail
+    means = costs.mean(axis=1) if weights is None else (costs * weights).sum(axis=1)
+    if not risk.weight:
+        return means
+    cvars = np.array([(tail_weights(risk, each, weights) * each).sum() for each in costs])
+    return (1 - risk.weight) * means + risk.weight * cvars

@@ -3,7 +3,7 @@
 import attrs
 
 from gridsim.core.estimate import Estimate
-from gridsim.evaluation.evaluator import Evaluator, problem_of
+from gridsim.evaluation.evaluator import Evaluator, evaluator_of, problem_of
 from gridsim.planning.result import SearchResult, Validation
 
 _MATERIAL_SHARE = 0.01
@@ -17,17 +17,18 @@ def validate(
     The default is 100,000 snapshots or ten times the search's, and fewer where that would take
     more than a few seconds. A note says so if the search fitted the noise in its own snapshots.
     """
-    fresh = problem_of(evaluator).fresh(result.plan, snapshots)
+    problem = problem_of(evaluator).resized(result.snapshots)
+    fresh = problem.fresh(result.plan, snapshots)
     costs, baseline = fresh.costs(fresh.space.vector(result.plan) * [[1.0], [0.0]])
     validation = Validation(
         snapshots=fresh.snapshots,
-        ecg_per_h=Estimate.of(costs),
-        baseline_ecg_per_h=Estimate.of(baseline),
-        saving_per_h=Estimate.of(baseline - costs),
-        cvar_per_h=result.risk.cvar_per_h(costs),
-        baseline_cvar_per_h=result.risk.cvar_per_h(baseline),
+        ecg_per_h=Estimate.of(costs, fresh.weights),
+        baseline_ecg_per_h=Estimate.of(baseline, fresh.weights),
+        saving_per_h=Estimate.of(baseline - costs, fresh.weights),
+        cvar_per_h=result.risk.cvar_per_h(costs, fresh.weights),
+        baseline_cvar_per_h=result.risk.cvar_per_h(baseline, fresh.weights),
     )
-    notes = dict.fromkeys([*result.notes, *_doubts(result, evaluator, validation)])
+    notes = dict.fromkeys([*result.notes, *_doubts(result, evaluator_of(problem), validation)])
     return attrs.evolve(result, validation=validation, notes=tuple(notes))
 
 

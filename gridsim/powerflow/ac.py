@@ -26,15 +26,15 @@ class ACFlows:
 class ACModel:
     def __init__(self, layout: Layout) -> None:
         network, self.grid = layout.study.network, layout.grid
-        self.closed = np.flatnonzero(self.grid.closed)
-        feeders = [network.feeders[number] for number in self.closed]
+        feeders = network.feeders
         impedance_ohm = np.array([feeder.impedance_ohm for feeder in feeders], complex)
         voltage_kv = np.array(list(network.node_voltages_kv.values()))
-        refuse(_faults(layout, impedance_ohm, voltage_kv))
+        refuse(ac_faults(layout))
+        impedance_ohm = np.nan_to_num(impedance_ohm)  # a tie that gives none is a switch
         self.pgm = pgm = import_extra("power_grid_model", "ac")
         self._ids = 0
 
-        start, end = self.grid.ends[self.closed].T
+        start, end = self.grid.ends.T
         impedance_pu = impedance_ohm / voltage_kv[start] ** 2
         impedance_pu[np.abs(impedance_pu) < _LEAST_PU] = 1j * _LEAST_PU
         # power-grid-model wants a branch's ohms as seen from its to side.
@@ -49,8 +49,8 @@ class ACModel:
                 "generic_branch",
                 from_node=start,
                 to_node=end,
-                from_status=1,
-                to_status=1,
+                from_status=self.grid.closed,
+                to_status=self.grid.closed,
                 r1=at_end_ohm.real,
                 x1=at_end_ohm.imag,
                 g1=0,
@@ -100,11 +100,8 @@ class ACModel:
             array[name] = values
         return array
 
-    def solve(
-        self, net_kw: Floats, net_kvar: Floats, feeder_up: Bools, supply_up: Bools
-    ) -> ACFlows:
+    def solve(self, net_kw: Floats, net_kvar: Floats, up: Bools, supply_up: Bools) -> ACFlows:
         """With each node's net demand. The working supplies give the rest, losses included."""
-        up = feeder_up[:, self.closed]
         update = {
             "sym_load": self._update(
                 "sym_load", p_specified=1000 * net_kw, q_specified=1000 * net_kvar
@@ -127,11 +124,11 @@ class ACModel:
             converged[self.model.batch_error.failed_scenarios] = False
         node = output["node"]
         voltage_pu = np.where(converged[:, None] & (node["energized"] == 1), node["u_pu"], np.nan)
-        current_kva, losses_kw = np.full(feeder_up.shape, np.nan), np.zeros(len(up))
-        if self.closed.size:
-            branch, (start, end) = output["generic_branch"], self.grid.ends[self.closed].T
+        current_kva, losses_kw = np.full(up.shape, np.nan), np.zeros(len(up))
+        if up.size:
+            branch, (start, end) = output["generic_branch"], self.grid.ends.T
             currents = branch["s_from"] / voltage_pu[:, start], branch["s_to"] / voltage_pu[:, end]
-            current_kva[:, self.closed] = np.maximum(*currents) / 1000
+            current_kva = np.where(up, np.maximum(*currents) / 1000, np.nan)
             losses_kw = (branch["p_from"] + branch["p_to"]).sum(axis=1) / 1000
         return ACFlows(
             converged=converged,
@@ -141,8 +138,10 @@ class ACModel:
         )
 
 
-def _faults(layout: Layout, impedance_ohm: Any, voltage_kv: Floats) -> list[Fault]:
-    names = np.array(layout.study.network.feeder_names, object)[layout.grid.closed]
+def ac_faults(layout: Layout) -> list[Fault]:
+    network = layout.study.network
+    impedance_ohm = np.array([feeder.impedance_ohm for feeder in network.feeders], complex)
+    names = np.array(layout.study.network.feeder_names, object)
     faults = [
         Fault(
             ("feeders", f"{part}_ohm"),
@@ -150,9 +149,9 @@ def _faults(layout: Layout, impedance_ohm: Any, voltage_kv: Floats) -> list[Faul
             "give 0 for a switch",
         )
         for part, values in (("resistance", impedance_ohm.real), ("reactance", impedance_ohm.imag))
-        if (missing := np.isnan(values)).any()
+        if (missing := np.isnan(values) & layout.grid.closed).any()
     ]
-    if np.isnan(voltage_kv).any():
+    if np.isnan(list(network.node_voltages_kv.values())).any():
         faults.append(Fault(("voltage_kv",), "is missing, and the AC check needs it"))
     if not layout.is_supply.any():
         faults.append(Fault(("sources",), "the AC check needs a main supply to hold the voltage"))

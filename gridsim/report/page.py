@@ -6,7 +6,7 @@ import io
 import os
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
@@ -16,6 +16,7 @@ from gridsim.core.files import check_free, write_atomically
 from gridsim.core.version import __version__
 from gridsim.evaluation.description import describe
 from gridsim.evaluation.evaluator import Evaluator, evaluator_of, problem_of
+from gridsim.model.planning import Sampling
 from gridsim.model.study import Study
 from gridsim.planning.comparison import Comparison, headline_table
 from gridsim.planning.result import SearchResult
@@ -127,7 +128,8 @@ def _search(study: Study, result: SearchResult) -> Iterator[str]:
     else:
         answer += f" The expected global cost is {(fresh or result).ecg_per_h} $/h."
     yield from (_answer(answer), _facts(summary_rows(result)), _bullets(result.notes))
-    evaluator = Evaluator(study, snapshots=result.snapshots, seed=result.seed)
+    sampling = cast(Sampling, result.sampling)
+    evaluator = Evaluator(study, sampling=sampling, snapshots=result.snapshots, seed=result.seed)
     evaluator = evaluator_of(
         problem_of(evaluator).fresh(plan, min(fresh.snapshots, 20_000) if fresh else None)
     )

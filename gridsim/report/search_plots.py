@@ -28,7 +28,11 @@ def convergence(*results: SearchResult, ax: Axes | None = None) -> Axes:
             color=colour,
             label=result.method,
         )
-    if bounds := [r.lower_bound_per_h for r in results if r.lower_bound_per_h is not None]:
+    if bounds := [
+        r.lower_bound_per_h
+        for r in results
+        if r.lower_bound_per_h is not None and r.lower_bound_per_h > -np.inf
+    ]:
         ax.axhline(max(bounds), color=GREY, ls="--", lw=1, label="proven bound")
     efforts = [result.evaluations for result in results]
     if max(efforts) > 20 * min(efforts):

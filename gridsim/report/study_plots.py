@@ -82,7 +82,8 @@ def cost_distribution(
     cases = {"no plan": (None, GREY)} | ({"with the plan": (plan, BLUE)} if plan else {})
     for label, (each, colour) in cases.items():
         costs = evaluator.costs_per_h(each)
-        exceedance(ax, costs, colour, f"{label}\nmean {Estimate.of(costs)}")
+        weights = evaluator.weights
+        exceedance(ax, costs, colour, f"{label}\nmean {Estimate.of(costs, weights)}", weights)
     legend(ax)
     return ax
 

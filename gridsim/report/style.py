@@ -8,6 +8,7 @@ import numpy as np
 
 from gridsim.core.arrays import Floats
 from gridsim.core.errors import import_extra
+from gridsim.core.estimate import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,6 +21,7 @@ PALETTE = (ORANGE, BLUE, "#009E73", RED, "#56B4E9", "#CC79A7", "#F0E442")
 GREY, LIGHT_GREY = "#555555", "#BBBBBB"
 PER_H = r"\$/h"
 Z95 = 1.96
+_RAREST = 1e-7  # of hours: about one in a thousand years
 
 
 def axes(
@@ -53,13 +55,31 @@ def legend(ax: Axes, *others: Axes, **options: Any) -> None:
         ax.legend(handles=handles, frameon=False, fontsize="small", **place | options)
 
 
-def exceedance(ax: Axes, sample: Floats, colour: str, label: str) -> None:
+def exceedance(
+    ax: Axes, sample: Floats, colour: str, label: str, weights: Floats | None = None
+) -> None:
     """The share of a sample at or above each level, on a log scale, with its 95 % band."""
-    ranks = np.unique(np.geomspace(1, len(sample), 600).round().astype(int))
-    level, share = np.sort(sample)[-ranks], ranks / len(sample)
-    half = Z95 * np.sqrt(share * (1 - share) / len(sample))
-    ax.plot(level, share, color=colour, label=label)
-    ax.fill_between(
-        level, np.maximum(share - half, 1e-12), share + half, color=colour, alpha=0.2, lw=0
+    order = np.argsort(-sample, kind="stable")
+    shares = (
+        np.arange(1, len(sample) + 1) / len(sample) if weights is None else weights[order].cumsum()
     )
-    ax.set(yscale="log", ylim=(0.7 / len(sample), 1.3))
+    least = max(shares[0], _RAREST)
+    ranks = np.unique(
+        np.searchsorted(shares, np.geomspace(least, shares[-1], 600)).clip(0, len(sample) - 1)
+    )
+    level, share = sample[order[ranks]], shares[ranks]
+    if weights is None:
+        half = Z95 * np.sqrt(share * (1 - share) / len(sample))
+    else:
+        half = Z95 * np.array([Estimate.of(1.0 * (sample >= x), weights).stderr for x in level])
+    ax.plot(level, share, color=colour, label=label, drawstyle="steps-post")
+    ax.fill_between(
+        level,
+        np.maximum(share - half, 1e-12),
+        share + half,
+        color=colour,
+        alpha=0.2,
+        lw=0,
+        step="post",
+    )
+    ax.set(yscale="log", ylim=(0.7 * least, 1.3))

@@ -23,7 +23,9 @@ class Blame:
         self.weight = functools.cache(self._weight)
 
     def _weight(self, failure: tuple[int, int]) -> float:
-        before, after = (self.operator.switching(frozenset(f)).supplied for f in ([], [failure]))
+        before, after = (
+            self.operator.protection.respond(frozenset(f)).supplied for f in ([], [failure])
+        )
         return (
             _LEAST_NETWORK_KW
             + self.load_kw[(before & ~after)[self.operator.layout.load_node]].sum()

@@ -11,14 +11,15 @@ import numpy as np
 import pandas as pd
 
 from gridsim.arrays.review import cautions
-from gridsim.core.arrays import Floats
+from gridsim.core.arrays import YEAR_H, Floats
 from gridsim.core.checks import AtLeastOne, Bounds, Positive, require
 from gridsim.core.errors import warn
 from gridsim.core.estimate import Moments
 from gridsim.core.workers import cores, run_tasks
-from gridsim.model.plan import Slot, as_plan
+from gridsim.model.plan import Plan, Slot, as_plan
 from gridsim.model.source import classes_in
 from gridsim.model.study import Study
+from gridsim.operation.shortfall import yearly_shortfall_note
 from gridsim.simulation.result import (
     Reliability,
     component_table,
@@ -31,6 +32,7 @@ from gridsim.simulation.tally import ANNUAL, Totals
 from gridsim.simulation.world import UserProcess
 
 MAX_YEARS = 10_000_000
+_USUAL_WORK = 200_000_000  # steps times columns and nodes
 _LEAST_OUTAGE_YEARS = 30  # with fewer, a standard error is too rough to stop on or to trust
 
 
@@ -111,6 +113,19 @@ def simulate(
     return _result(simulation, pool, relative_error)
 
 
+def usual_years(study: Study, plan: Plan) -> int:
+    """As many years as take some seconds, by a count of the work and not by the clock."""
+    simulator = Simulation(
+        study=study, plan=plan, seed=0, crews=None, processes=(), momentary_h=0, stretch_years=None
+    ).simulator
+    roster, known, width = simulator.roster, simulator.known, simulator.layout.width
+    failures = sum(YEAR_H / times.life_h for times in roster.failing.values())
+    steps = 0 if known and known.period == 1 else simulator.ticks_per_year
+    work = (steps + 3 * failures + 1) * width * (1 + len(simulator.operator.stores) ** 0.5)
+    work += 2000 * failures + 500_000 * len(roster.with_process)
+    return int(np.clip(float(f"{_USUAL_WORK / work:.1g}"), 4, 20_000))
+
+
 @attrs.define
 class _Pool:
     """The totals of the stretches so far, added in order so that workers cannot matter."""
@@ -158,6 +173,8 @@ def _result(simulation: Simulation, pool: _Pool, relative_error: float | None) -
         )
     if relative_error and not pool.is_within(relative_error):
         notes.append(f"{years:,} years did not reach a relative error of {relative_error:g}.")
+    if unblamed_kwh := pool.parts.mean[2, -1]:
+        notes.append(yearly_shortfall_note(simulation.study, simulation.plan, unblamed_kwh))
     never_lost = ~pool.loads.mean.any(axis=0)
     load_stderr = np.where(never_lost, np.nan, pool.loads.stderr)
     return Reliability(

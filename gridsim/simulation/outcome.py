@@ -6,8 +6,9 @@ import attrs
 import numpy as np
 
 from gridsim.core.arrays import Floats, Ints
-from gridsim.operation.operator import Inputs, Operation, Operator
+from gridsim.operation.operator import Operation, Operator
 from gridsim.operation.steps import Steps
+from gridsim.operation.trading import Inputs
 
 _KEPT_VALUES = 10_000_000
 
@@ -98,13 +99,14 @@ class KnownOutcomes:
         self.operator, self.inputs, self.period = operator, inputs, period
         self._known: OrderedDict[object, Floats] = OrderedDict()
         width = LOADS + 2 * inputs.load_kw.shape[1] + 3 * inputs.site_kw.shape[1]
-        working = Steps.of_one_state(np.arange(period), frozenset(), len(operator.layout.sites))
+        working = Steps.healthy(np.arange(period), len(operator.layout.sites))
         self._is_adequate = not operator.run(working, inputs, np.zeros(0)).accounts.shed_kw.any()
-        self._most = min(period * operator.kept_states, _KEPT_VALUES // width)
+        self._most = min(period * operator.protection.kept_states, _KEPT_VALUES // width)
 
     def of(self, steps: Steps) -> Floats:
         steps = attrs.evolve(steps, tick=steps.tick % self.period)
-        rest = np.column_stack([steps.tick, steps.site_up, steps.site_scale, steps.site_power_kw])
+        states = [] if steps.site_scale is None else [steps.site_scale, steps.site_power_kw]
+        rest = np.column_stack([steps.tick, steps.site_up, *states])  # type: ignore[list-item]
         rest_bytes = np.ascontiguousarray(rest).view(f"V{rest.shape[1] * rest.itemsize}")
         keys = zip(steps.state.tolist(), rest_bytes[:, 0].tolist(), strict=True)
         first_row: dict[tuple[int, bytes], int] = {}
@@ -120,10 +122,9 @@ class KnownOutcomes:
         # One at a time, so that an answer never depends on what else a worker has met.
         step = steps.take(slice(row, row + 1))
         operation = self.operator.run(step, self.inputs, np.zeros(0))
-        is_adequate = (
-            self._is_adequate
-            and (step.site_scale == 1).all()
-            and np.isnan(step.site_power_kw).all()
+        is_adequate = self._is_adequate and (
+            step.site_power_kw is None
+            or (np.all(step.site_scale == 1) and np.isnan(step.site_power_kw).all())
         )
         outcome = self._known[key] = outcome_of(self.operator, operation, bool(is_adequate))[1][0]
         if len(self._known) > self._most:

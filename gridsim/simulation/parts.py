@@ -109,7 +109,7 @@ class Part:
             self._log("failed", isolations=+1)
         else:
             self._log("failed", faults=+1)
-        is_isolated = switching_h is not None and switching_h <= duration_h
+        is_isolated = bool(switching_h is not None and switching_h <= duration_h)
         if switching_h and is_isolated:
             yield self.env.timeout(switching_h)
             duration_h -= switching_h

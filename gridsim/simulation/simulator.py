@@ -85,8 +85,7 @@ class Simulator:
         inputs = self.operator.inputs(draws)
         if self.operator.stores or draws.used_chance:
             return None
-        varying = (inputs.site_kw, inputs.load_kw, *attrs.astuple(inputs.tariffs, recurse=False))
-        if all((values == values[0]).all() for values in varying):
+        if inputs.is_constant:
             return KnownOutcomes(self.operator, inputs, period=1)
         return None if self.layout.study.timeseries else KnownOutcomes(self.operator, inputs, 24)
 

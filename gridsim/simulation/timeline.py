@@ -34,6 +34,10 @@ class Timeline:
             np.array(states),
         )
         self.by_site = {site: np.array(history).T.copy() for site, history in by_site.items()}
+        self.has_states = any(
+            (history[2] != 1).any() or not np.isnan(history[3]).all()
+            for history in self.by_site.values()
+        )
         self.times_h = np.unique(
             np.concatenate([changes_h, *(h[0] for h in self.by_site.values())])
         )
@@ -45,11 +49,14 @@ class Timeline:
         edges_h = edges_h[np.append(True, edges_h[1:] > edges_h[:-1])]
         start_h = edges_h[:-1]
         up = np.ones((self.sites, len(start_h)), bool)
-        scale, power_kw = np.ones(up.shape), np.full(up.shape, np.nan)
+        scale = power_kw = None
+        if self.has_states:
+            scale, power_kw = np.ones(up.shape), np.full(up.shape, np.nan)
         for site, history in self.by_site.items():
             latest = _latest(history[0], start_h)
             up[site] = history[1].take(latest) == WORKING
-            scale[site], power_kw[site] = history[2].take(latest), history[3].take(latest)
+            if scale is not None and power_kw is not None:
+                scale[site], power_kw[site] = history[2].take(latest), history[3].take(latest)
         return Steps(
             start_h=start_h,
             duration_h=np.diff(edges_h),
@@ -57,8 +64,8 @@ class Timeline:
             state=self.states[_latest(self.changes_h, start_h)],
             failures=self.failures,
             site_up=up.T,
-            site_scale=scale.T,
-            site_power_kw=power_kw.T,
+            site_scale=None if scale is None else scale.T,
+            site_power_kw=None if power_kw is None else power_kw.T,
         )
 
 

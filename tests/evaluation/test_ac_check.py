@@ -64,3 +64,17 @@ def test_one_node_and_a_switch():
 def test_missing_resistances_are_named(ieee13):
     with pytest.raises(gs.InputError, match=r"resistance_ohm.*1-2, 2-3"):
         gs.ac_check(ieee13)
+
+
+def test_a_rare_transfer_is_checked_and_weighed():
+    rare = {"failure_rate_per_year": 0.1, "repair_time_h": 5}
+    feeders = [
+        line("s", "a", resistance_ohm=0, reactance_ohm=0, **rare),
+        line("s", "a", **WIRE, normally_open=True),
+    ]
+    check = gs.ac_check(tiny(feeders, {"a": 1500}), sampling="stratified")
+    out, voltage_pu = 1 - feeders[0].availability, far_voltage_pu(1500)
+    assert check.min_voltage_pu == pytest.approx(1)
+    assert check.transfer_voltages_pu == pytest.approx((voltage_pu, 1))
+    assert check.violation_probability.mean == pytest.approx(out)
+    assert check.losses_kw.mean == pytest.approx(out * (1500 / voltage_pu - 1500), rel=1e-3)

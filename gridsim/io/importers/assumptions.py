@@ -7,6 +7,7 @@ from gridsim.model.economics import Economics
 from gridsim.model.failure import FAILURE_FIELDS, REPAIR_FIELDS
 from gridsim.model.network import Source
 from gridsim.model.plan import Candidate
+from gridsim.model.planning import Planning
 from gridsim.model.study import Study
 from gridsim.model.technologies.solar import SolarPV
 from gridsim.model.technologies.storage import Storage
@@ -61,6 +62,7 @@ def complete(draft: Draft) -> Study:
     )
     draft.assumed("everything under [economics], [weather] and [candidates], and pv and battery")
     return draft.study(
+        planning=Planning(method="exact"),
         economics=Economics(unserved_cost_per_kwh=5, discount_rate=0.06),
         weather=Weather(ambient_c=15, irradiance_alpha=0.5, irradiance_beta=1.5, night_h=(21, 6)),
         candidates=_candidates(draft, load_kw),

@@ -1,0 +1,30 @@
+"""How a study is planned unless a command says otherwise."""
+
+from typing import Literal
+
+import attrs
+
+from gridsim.core.checks import Checked
+from gridsim.model.failure import short_repr
+
+Method = Literal["hcde", "de", "exact"]
+Sampling = Literal["auto", "plain", "stratified"]
+
+
+@attrs.frozen(kw_only=True, repr=False)
+class Planning(Checked):
+    """The defaults of ``find_plan`` and of the command line.
+
+    Parameters
+    ----------
+    method
+        ``"exact"`` is the quickest, and proves its plan. ``"hcde"`` is the paper's search.
+    sampling
+        ``"plain"`` draws independent hours, as the paper does. ``"stratified"`` forces every
+        failure and weighs the hours, and is what ``"auto"`` takes.
+    """
+
+    method: Method = "hcde"
+    sampling: Sampling = "auto"
+
+    __repr__ = short_repr

@@ -1,0 +1,112 @@
+"""Load that is shed although nothing has failed, and the limits that cause it."""
+
+from collections import Counter
+
+import attrs
+import numpy as np
+
+from gridsim.arrays.draws import Draws
+from gridsim.arrays.layout import Layout
+from gridsim.core.arrays import YEAR_H, Floats
+from gridsim.core.errors import listing
+from gridsim.model.plan import Plan
+from gridsim.model.study import Study
+from gridsim.operation.accounts import SHED_TOLERANCE_KW, Accounts
+from gridsim.operation.protection import Protection
+from gridsim.operation.steps import Steps
+from gridsim.operation.trading import Inputs, open_market
+from gridsim.powerflow.engines import choose_engine
+from gridsim.powerflow.market import Dispatch
+
+_HOURS = 2400
+_MOST_VALUES = 3_000_000
+
+
+@attrs.frozen(kw_only=True)
+class Shortfall:
+    shed_kw: float
+    share_of_hours: float
+    limits: tuple[str, ...]  # the worst first
+
+    @classmethod
+    def of(cls, study: Study, plan: Plan, *, with_stores: bool = True) -> "Shortfall":
+        """From every hour of the study's cycle, or from as many as take a moment."""
+        layout = Layout(study, plan)
+        units, cycle = (
+            layout.column_units(layout.space.vector(plan)[None])[0],
+            len(layout.cycle_hour),
+        )
+        if not with_stores:
+            units[layout.site_columns] *= [each.store() is None for each in layout.technologies]
+        step, most = np.arange(cycle * max(_HOURS // cycle, 1)), _MOST_VALUES // layout.width
+        if len(step) > most:
+            by_hour = np.argsort(layout.cycle_hour[step % cycle], kind="stable")
+            step = by_hour[np.linspace(0, len(step) - 1, max(most, 24)).astype(np.int64)]
+        steps = Steps.healthy(np.arange(len(step)), len(layout.sites))
+        inputs = Inputs.of(Draws(layout, step % cycle, (0, "shortfall")))
+        market, tariffs, _ = open_market(layout, steps, inputs, Protection(layout).during(steps))
+        engine = choose_engine(layout.grid, layout.column_node)
+        dispatch, size_kw = engine.dispatch(engine.prepare(market), units), market.size_kw(units)
+        shed_kw = Accounts.of(layout, tariffs, size_kw, dispatch).shed_kw
+        worth = np.where(shed_kw > 0, market.price_per_kwh, np.inf).min(axis=1, initial=np.inf)
+        total_kw = shed_kw.sum(axis=1)
+        return cls(
+            shed_kw=float(total_kw.mean()),
+            share_of_hours=float((total_kw > 0).mean()),
+            limits=_limits(layout, size_kw, dispatch, total_kw, worth),
+        )
+
+    @property
+    def cause(self) -> str:
+        if not self.limits:
+            return "no limit binds, so that load has no supply, or is worth less than its supply"
+        return f"what binds is {listing(self.limits, most=4)}"
+
+
+def shortfall_notes(study: Study, plan: Plan) -> tuple[str, ...]:
+    found = Shortfall.of(study, plan)
+    if not found.shed_kw:
+        return ()
+    return (
+        f"With {'the' if plan else 'no'} plan and nothing failed, load is shed in "
+        f"{100 * found.share_of_hours:.3g} % of hours, {_rounded(found.shed_kw)} kW on average "
+        f"over all hours; {found.cause}.",
+    )
+
+
+def yearly_shortfall_note(study: Study, plan: Plan, kwh_per_year: float) -> str:
+    """For an amount that a reliability study has measured."""
+    found = Shortfall.of(study, plan, with_stores=False)
+    cause = (
+        found.cause if found.shed_kw else "it is too rare to name a limit, or a process causes it"
+    )
+    return (
+        f"{_rounded(kwh_per_year)} kWh a year ({_rounded(kwh_per_year / YEAR_H)} kW on average) "
+        f"would be shed with nothing failed; {cause}."
+    )
+
+
+def _rounded(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def _limits(
+    layout: Layout, size_kw: Floats, dispatch: Dispatch, shed_kw: Floats, worth: Floats
+) -> tuple[str, ...]:
+    """The limits that are reached where power is about as dear as the load that is shed."""
+    grid, sites = layout.grid, layout.site_columns
+    is_scarce = dispatch.nodal_price_per_kwh >= worth[:, None] / 2
+    receiver = np.where(dispatch.flow_kw >= 0, grid.ends[:, 1], grid.ends[:, 0])
+    is_full = (np.abs(dispatch.flow_kw) >= grid.capacity_kw - SHED_TOLERANCE_KW) & grid.closed
+    by_feeder = shed_kw @ (is_full & np.take_along_axis(is_scarce, receiver, axis=1))
+    is_spent = dispatch.power_kw[:, sites] >= size_kw[:, sites] - SHED_TOLERANCE_KW
+    is_main = layout.is_supply | ~layout.is_supply.any()
+    by_site = shed_kw @ (is_spent & is_main & is_scarce[:, layout.site_node])
+    names = layout.study.network.feeder_names
+    blame = Counter(
+        {f"the capacity of {n}": kw for n, kw in zip(layout.site_names, by_site, strict=True)}
+    )
+    for feeder in np.flatnonzero(by_feeder):
+        limit = f"the {_rounded(grid.capacity_kw[feeder])} kW limit of feeder {names[feeder]}"
+        blame[limit] = by_feeder[feeder]
+    return tuple(limit for limit, kw in blame.most_common() if kw > 0)

@@ -1,0 +1,211 @@
+"""Who is shed after each single failure, for the analytic method.
+
+Most failures just cut off a subtree, and need no dispatch. The others are dispatched in the worst
+hour that could be and in the best, and if those differ, in the hours of a whole year.
+"""
+
+import functools
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+
+from gridsim.arrays.draws import Draws
+from gridsim.arrays.layout import Layout
+from gridsim.core.arrays import YEAR_H, Bools, Floats, Ints
+from gridsim.core.errors import Fault, InputError, listing, refuse
+from gridsim.model.source import has_process
+from gridsim.operation.failures import Forest
+from gridsim.operation.operator import Operator
+from gridsim.operation.steps import FAULTED, ISOLATED, Steps
+from gridsim.operation.trading import Inputs, Tariffs
+from gridsim.powerflow.links import Links
+
+REMEDY = "use the simulation (--method simulation, or gs.simulate)"
+
+_BATCH_VALUES = 4_000_000  # hours times columns and nodes
+_NO_PART = -1
+
+
+class FailureModes:
+    def __init__(self, operator: Operator) -> None:
+        self.operator, self.layout = operator, operator.layout
+        layout, stores = operator.layout, operator.stores
+        self.forest = Forest(layout, operator.protection.wiring)
+        self._batch, self._feeders = max(_BATCH_VALUES // layout.width, 24), len(layout.grid.ends)
+        self._extremes = _extremes(self._hours())
+        low_kw, high_kw = self._extremes.site_kw
+        refuse(dict.fromkeys(_unrepresentable(layout, low_kw)))
+        low_kw[stores.sites] = 0
+        rated_kw = stores.rated_kw / operator.units[stores.own]
+        high_kw[stores.sites] = np.maximum(high_kw[stores.sites], rated_kw)
+        self.normal = self._dispatched([(_NO_PART, ISOLATED)])[0]
+
+    def is_simple(self, parts: Ints, has_first: Bools, has_then: Bools) -> Bools:
+        """Whether each failure cuts off just a subtree, in both stages, and sheds nothing else."""
+        layout, forest, grid = self.layout, self.forest, self.layout.grid
+        if not self._is_supplied_in_full:
+            return np.zeros(len(parts), bool)
+
+        def holds(nodes: Ints) -> Bools:
+            return forest.below(np.bincount(nodes, minlength=grid.nodes)) > 0
+
+        is_helped = holds(layout.site_node[layout.is_switched | layout.study.network.islanding])
+        is_simple = np.zeros(len(has_first), bool)
+        is_simple[: self._feeders] = True
+        for stage, happens, is_doubtful in (
+            (FAULTED, has_first, is_helped),
+            (ISOLATED, has_then, is_helped | holds(grid.ends[~grid.closed].ravel())),
+        ):
+            _, top, is_whole = forest.zones[stage]
+            is_whole = is_whole & ~(is_doubtful | self._shifts_loops)[top]
+            is_simple[: self._feeders] &= is_whole | ~happens[: self._feeders]
+        return is_simple[parts]
+
+    def shed_shares(
+        self, parts: Ints, has_first: Bools, has_then: Bools
+    ) -> Iterator[tuple[Ints, Floats, Floats]]:
+        """Batches of these parts, and the share of each load that each sheds in its two stages."""
+        for start in range(0, len(parts), size := self._batch // 4):
+            some = parts[start : start + size]
+            shares = np.zeros((2, len(some), len(self.normal)))
+            for share, stage, happens in zip(
+                shares, (FAULTED, ISOLATED), (has_first, has_then), strict=True
+            ):
+                zone = np.append(
+                    self.forest.zones[stage].zone, -2 - np.arange(len(self.layout.sites))
+                )
+                (rows,) = np.nonzero(happens[some])
+                _, first, like = np.unique(zone[some[rows]], return_index=True, return_inverse=True)
+                if rows.size:
+                    found = self._shed([(part, stage) for part in some[rows[first]].tolist()])
+                    share[rows] = np.maximum(found - self.normal, 0)[like]
+            yield some, shares[0], shares[1]
+
+    @functools.cached_property
+    def _is_supplied_in_full(self) -> bool:
+        """Whether the main supplies alone serve every load at its peak."""
+        site_kw = self._extremes.site_kw * self.layout.is_switched
+        steps = Steps.healthy(np.zeros(1, np.int64), len(self.layout.sites))
+        return not self._shares(steps, attrs.evolve(self._extremes, site_kw=site_kw)).any()
+
+    @functools.cached_property
+    def _shifts_loops(self) -> Bools:
+        """By node: whether losing its load could change the flow around a loop, and overload it."""
+        grid, links = self.layout.grid, Links(self.layout.grid)
+        looped = links.looped & (links.state(grid.closed[None]).capacity_kw[0] < self._peak_kw)
+        if (grid.rad_per_kw < 0).any():
+            looped = links.looped
+        if not looped.any():
+            return np.zeros(grid.nodes, bool)
+        has_loop_above = (
+            self.forest.above(np.append(self.forest.is_looped, 0.0)[self.forest.feeder]) > 0
+        )
+        trees_are_shared = np.count_nonzero(self.forest.parent[list(set(grid.roots))] >= 0) > 0
+        return has_loop_above | trees_are_shared
+
+    @functools.cached_property
+    def _peak_kw(self) -> float:
+        return self._extremes.load_kw[0].sum()
+
+    @functools.cached_property
+    def _needs_no_dispatch(self) -> bool:
+        """Whether every node with a path to a main supply is served, and no other."""
+        layout = self.layout
+        supply_kw = self._extremes.site_kw[0] * self.operator.units[layout.site_columns]
+        return bool(
+            self._is_supplied_in_full
+            and not layout.grid.cost_per_kwh.any()
+            and (layout.grid.capacity_kw >= self._peak_kw).all()
+            and (layout.grid.rad_per_kw >= 0).all()
+            and (supply_kw[layout.is_switched] >= self._peak_kw).all()
+            and len(
+                {layout.technologies[s].cost_per_kwh for s in np.flatnonzero(layout.is_switched)}
+            )
+            == 1
+            and (layout.is_switched.all() or not layout.study.network.islanding)
+        )
+
+    def _shed(self, states: list[tuple[int, int]]) -> Floats:
+        if not self._needs_no_dispatch:
+            return self._dispatched(states)
+        supplied = self.operator.protection.during(self._steps(states, 1)).supplied
+        return np.where(supplied.take(self.layout.load_node, axis=1), 0.0, 1.0)
+
+    def _steps(self, states: list[tuple[int, int]], ticks: int) -> Steps:
+        """Each (part, condition) at each of the first ticks."""
+        conditions = np.zeros((len(states), self.operator.protection.parts), np.int8)
+        for row, (part, condition) in zip(conditions, states, strict=True):
+            row[part] = condition * (part != _NO_PART)
+        steps = Steps.hours(np.zeros(len(states), np.int64), conditions, self.layout.is_switched)
+        steps = steps.take(np.arange(len(states)).repeat(ticks))
+        return attrs.evolve(steps, tick=np.tile(np.arange(ticks), len(states)))
+
+    def _shares(self, steps: Steps, inputs: Inputs) -> Floats:
+        market = self.operator.market(steps, inputs)[0]
+        return self.operator.shed_share(market, self.operator.clear(market))
+
+    def _dispatched(self, states: list[tuple[int, int]]) -> Floats:
+        shares = self._shares(self._steps(states, 2), self._extremes)
+        worst, best = shares[::2], shares[1::2]
+        for row in np.flatnonzero(np.abs(worst - best).max(axis=1) > 1e-6):
+            worst[row] = self._in_every_hour(states[row])
+        return worst
+
+    def _in_every_hour(self, state: tuple[int, int]) -> Floats:
+        """Loads that peak at different times may all be served, though not at their extremes."""
+        stores, found = self.operator.stores.sites, None
+        for inputs in self._hours():
+            for store_kw in self._extremes.site_kw[: 2 if len(stores) else 1, stores]:
+                inputs.site_kw[:, stores] = store_kw
+                shares = self._shares(self._steps([state], len(inputs.load_kw)), inputs)
+                found = shares[0] if found is None else found
+                if np.abs(shares - found).max() > 1e-6:
+                    raise InputError(self._refusal(state[0]))
+        assert found is not None
+        return found
+
+    def _hours(self) -> Iterator[Inputs]:
+        """The study's cycle; with chance in it, a year, or on a large network a part of one."""
+        layout, cycle = self.layout, len(self.layout.cycle_hour)
+        probe = Draws(layout, np.arange(24) % cycle, (0,), True)
+        inputs = self.operator.inputs(probe)
+        hours = max(min(YEAR_H, 2 * self._batch) if probe.used_chance else 0, cycle)
+        if hours == 24:
+            yield inputs
+            return
+        for start in range(0, hours, self._batch):
+            step = np.arange(start, min(start + self._batch, hours)) % cycle
+            yield self.operator.inputs(Draws(layout, step, (start,), True))
+
+    def _refusal(self, part: int) -> str:
+        layout, (low_kw, high_kw) = self.layout, self._extremes.site_kw
+        sites = zip(layout.sites, low_kw < high_kw, strict=True)
+        varying = list(dict.fromkeys(name for (_, name), varies in sites if varies))
+        if np.ptp(self._extremes.load_kw, axis=0).any():
+            varying.append("the loads")
+        names = *layout.study.network.feeder_names, *layout.site_names
+        state = "with everything working" if part == _NO_PART else f"with {names[part]} out"
+        return (
+            f"the analytic method cannot represent this study: {state}, who is supplied "
+            f"depends on the hour, through {listing(varying or ['prices'])}; {REMEDY}"
+        )
+
+
+def _extremes(batches: Iterator[Inputs]) -> Inputs:
+    """Two hours: the worst of everything, and the best."""
+    ranges = [[np.array([v.min(axis=0), v.max(axis=0)]) for v in each.varying] for each in batches]
+    site_kw, load_kw, energy, running = (
+        np.sort(np.concatenate(values), axis=0)[[0, -1]] for values in zip(*ranges, strict=True)
+    )
+    tariffs = Tariffs(energy_per_kwh=energy, running_per_kwh=running[::-1])
+    return Inputs(
+        site_kw=site_kw, load_kw=load_kw[::-1], tariffs=tariffs, schedule=np.zeros((2, 0))
+    )
+
+
+def _unrepresentable(layout: Layout, low_kw: Floats) -> Iterator[Fault]:
+    for (_, name), technology, kw in zip(layout.sites, layout.technologies, low_kw, strict=True):
+        if has_process(technology) or kw < 0:
+            what = "states of its own" if has_process(technology) else "a source that draws power"
+            yield Fault((name,), f"the analytic method cannot represent {what}; {REMEDY}")

@@ -1,0 +1,147 @@
+"""Weighted snapshots against enumeration, closed forms and the simulation."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import gridsim as gs
+from gridsim.arrays.draws import Draws
+from gridsim.arrays.layout import Layout
+from gridsim.evaluation import sample
+from gridsim.operation.operator import Operator
+from gridsim.operation.steps import Steps
+from tests.helpers import PRICED, assert_within, line, random_network, tiny
+
+
+def enumerated(study):
+    """The cost and the probability of every state of every part, by the simulation's operator."""
+    operator = Operator(layout := Layout(study, gs.Plan()), gs.Plan())
+    chances = []
+    for part in (*study.network.feeders, *layout.technologies):
+        rate, repair_h = part.failure_rate_per_h, part.repair_time_h
+        faulted_h = min(part.switching_time_h, repair_h)
+        chances.append(
+            np.array([1 / rate, faulted_h, repair_h - faulted_h]) / (1 / rate + repair_h)
+        )
+    states = np.array(list(itertools.product(*map(np.flatnonzero, chances))), np.int8)
+    steps = Steps.hours(np.zeros(len(states), int), states, layout.is_switched)
+    inputs = operator.inputs(Draws(layout, np.zeros(1, int), (0,), True))
+    costs = operator.run(steps, inputs, np.zeros(0)).accounts.operating
+    return costs, np.prod([each[state] for each, state in zip(chances, states.T, strict=True)], 0)
+
+
+@pytest.mark.parametrize(("seed", "out_share"), [(0, 1e-4), (1, 0.01), (2, 0.3), (3, 0.05)])
+@pytest.mark.parametrize("snapshots", [21, 200])
+def test_it_is_unbiased_and_its_intervals_cover(seed, out_share, snapshots):
+    study = random_network(seed, 5, out_share)
+    truth = np.dot(*enumerated(study))
+    evaluators = (
+        gs.Evaluator(study, snapshots=snapshots, seed=n, sampling="stratified") for n in range(150)
+    )
+    found = [evaluator.evaluate().ecg_per_h for evaluator in evaluators]
+    means = np.array([each.mean for each in found])
+    assert_within(gs.Estimate.of(means), truth, errors=3.5)
+    assert np.mean([each.stderr**2 for each in found]) == pytest.approx(means.var(), rel=0.5)
+    if snapshots == 200:
+        assert (
+            np.mean([low <= truth <= high for low, high in map(gs.Estimate.interval, found)]) > 0.85
+        )
+
+
+def test_overlaps_alone_are_measured_exactly():
+    rare = {"failure_rate_per_year": 0.1, "repair_time_h": 5, "reactance_ohm": 1}
+    study = tiny([line("s", "a", **rare), line("s", "a", **rare)], {"a": 100}, economics=PRICED)
+    out = 1 - study.network.feeders[0].availability
+    result = gs.Evaluator(study, sampling="stratified").evaluate()
+    assert result.shed_kw.mean == pytest.approx(100 * out**2, rel=1e-9)
+    assert result.loss_of_load_probability.mean == pytest.approx(out**2, rel=1e-9)
+    assert result.nodes.shed_kw["a"] == pytest.approx(100 * out**2, rel=1e-9)
+
+
+@settings(max_examples=12)
+@given(st.integers(0, 2**32), st.integers(2, 8), st.integers(0, 1))
+def test_the_ecg_is_the_simulated_cost(seed, nodes, loops):
+    study = random_network(seed, nodes, 0.01, loops)
+    simulated = gs.simulate(study, years=60).cost_per_h
+    for sampling in ("stratified", "plain"):
+        ecg = gs.Evaluator(study, snapshots=20_000, sampling=sampling).evaluate().ecg_per_h
+        assert_within(simulated, ecg.mean, errors=4, truth_stderr=ecg.stderr)
+
+
+def test_a_repair_that_beats_the_switching_is_counted():
+    feeders = [
+        line("s", "a"),
+        line("a", "b", failure_rate_per_h=0.01, repair_distribution="uniform(0, 4)",
+             switching_time_h=1, protection="none"),
+    ]  # fmt: skip
+    study = tiny(feeders, {"a": 100}, economics=PRICED)
+    shed_kw = gs.Evaluator(study, sampling="auto").evaluate().shed_kw.mean
+    assert shed_kw == pytest.approx(100 * (1 - 1 / 8) / 102, rel=1e-6)
+    assert gs.analytic_reliability(study).saidi_h.mean == pytest.approx(87.6 * (1 - 1 / 8))
+
+
+def test_hours_and_sunshine_are_spread_evenly():
+    day = np.arange(24.0)
+    study = tiny(
+        [],
+        [gs.Load(node="s", power_kw=10, profile="day")],
+        supply=gs.MainSupply(cost_per_kwh=1),
+        profiles={"day": day},
+        weather=gs.Weather(irradiance_alpha=0.5, irradiance_beta=1.5, night_h=(18, 6)),
+    )
+    exact = gs.Evaluator(study, sampling="auto").evaluate().ecg_per_h
+    assert (exact.mean, exact.stderr) == pytest.approx((115, 0))
+    study = study.with_technology("pv", gs.SolarPV(rated_kw=8)).with_candidate("pv")
+    sunny = gs.Evaluator(study, sampling="auto").evaluate({("s", "pv"): 1}).ecg_per_h
+    assert_within(sunny, 115 - 8 * 0.25 / 2)
+    assert sunny.stderr < 0.002
+
+    use = np.random.default_rng(0).random(500)
+    series = pd.DataFrame({"day": use}, pd.date_range("2025", periods=500, freq="h"))
+    measured = study.replace(profiles={}, timeseries=series, candidates={})
+    assert gs.Evaluator(measured, sampling="auto").evaluate().ecg_per_h.mean == pytest.approx(
+        10 * use.mean()
+    )
+
+
+@pytest.mark.parametrize("snapshots", [1, 2, 3, 7, 1025])
+def test_any_number_of_snapshots_is_taken(ieee13, mixed, snapshots):
+    evaluator = gs.Evaluator(ieee13, snapshots=snapshots, sampling="stratified")
+    costs, ecg = evaluator.costs_per_h(mixed), evaluator.evaluate(mixed).ecg_per_h
+    assert len(costs) == snapshots
+    assert np.average(costs, weights=evaluator.weights) == pytest.approx(ecg.mean)
+    assert gs.Estimate.of(costs, evaluator.weights).stderr == pytest.approx(ecg.stderr, nan_ok=True)
+
+
+def test_the_papers_case_has_the_same_cost_kept_or_drawn_again(ieee13, mixed, monkeypatch):
+    kept = gs.Evaluator(ieee13, sampling="stratified").evaluate(mixed).ecg_per_h
+    assert_within(kept, 264.48, truth_stderr=0.04)
+    monkeypatch.setattr(sample, "KEPT_VALUES", 0)
+    again = gs.Evaluator(ieee13, sampling="stratified").evaluate(mixed).ecg_per_h
+    assert again.mean == pytest.approx(kept.mean, rel=1e-12)
+
+
+def test_the_order_of_rows_does_not_matter():
+    study = random_network(5, 7)
+    turned = study.with_network(feeders=study.network.feeders[::-1])
+    a, b = (gs.Evaluator(each, sampling="stratified").evaluate() for each in (study, turned))
+    assert a.ecg_per_h.mean == pytest.approx(b.ecg_per_h.mean, rel=1e-9)
+
+
+def test_risk_uses_the_weights():
+    study, risk = random_network(1, 5, 0.01), gs.Risk(level=0.99)
+    costs, chances = enumerated(study)
+    order = np.argsort(-costs)
+    tail = np.diff(np.minimum(chances[order].cumsum(), 0.01), prepend=0) / 0.01
+    evaluator = gs.Evaluator(study, sampling="stratified")
+    assert_within(risk.cvar_per_h(evaluator.costs_per_h(), evaluator.weights), tail @ costs[order])
+
+
+def test_a_snapshot_of_a_transfer_is_a_cvxpy_problem_too():
+    evaluator = gs.Evaluator(random_network(4, 6, 0.05), snapshots=60, sampling="stratified")
+    solved = [evaluator.snapshot(index).solve() for index in range(0, 60, 3)]
+    assert [each.cost_per_h for each in solved] == pytest.approx(evaluator.costs_per_h()[::3])
