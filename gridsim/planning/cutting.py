@@ -62,8 +62,6 @@ class CuttingPlanes:
             self.descend(self.best.units, whole, 1 / 8)
         if not self.is_proven:
             self.descend(relaxed, None, 1 / 16)
-        if not (self.is_proven or whole.all()):  # many small roundings can add up
-            self.exchange_units(np.ones_like(whole))
         tried, time_s = set(), 2.0
         while not self.is_proven:
             time_s *= 1.2  # short runs bring new cuts, and growing ones keep the proof coming
@@ -76,6 +74,7 @@ class CuttingPlanes:
                     if whole.all() and lowest.is_final:
                         return  # no cut is left to add, so the gap that remains is the solver's own
                     whole[:] = True  # rounding did matter
+                    self.exchange_units(whole)
                 tried.add(choice)
 
     def exchange_units(self, whole: Bools) -> None:

@@ -177,7 +177,7 @@ def _trade(heap: Any, side: Any, export_kw: float, depth: float, taken: Floats) 
 @_inlined
 def _clear(book: Book, row: Any, top: Any, units: Floats, work: Any, taken: Floats) -> float:
     """The least cost of a subtree with its export fixed, or NaN if the pool is too small."""
-    (heap, sides, guesses, _), tree = work, book.forests[book.forest[row]]
+    (heap, sides, guesses), tree = work[:3], book.forests[book.forest[row]]
     unit_kw, price, order = book.unit_kw[row], book.price[row], book.order[row]
     lowest, highest = book.price_range[row, 0], book.price_range[row, 1]
     heap[NONE].key, heap[NONE].kw = np.inf, 1.0
@@ -259,7 +259,7 @@ def _dispatch(book: Book, row: Any, root: Any, units: Floats, work: Any, taken: 
     imports the link's capacity whatever happens elsewhere, and can be cleared alone. So can one
     that offers more than its link can carry, if that much would still pay at the root.
     """
-    (_, sides, guesses, tops), tree = work, book.forests[book.forest[row]]
+    (sides, guesses, tops), tree = work[1:4], book.forests[book.forest[row]]
     unit_kw, price, order = book.unit_kw[row], book.price[row], book.order[row]
     supply, supply_kw, supply_price = _supply(book, row, root, units)
     dearest = supply_price + 1e-12 * (1 + abs(supply_price))  # rounding must not decide a tie
@@ -319,10 +319,10 @@ def _dispatch(book: Book, row: Any, root: Any, units: Floats, work: Any, taken: 
 
 
 @compiled(_nrt=False)
-def _read_out(book: Book, row: int, units: Floats, work: Any, out: Any) -> None:
+def _read_out(book: Book, row: int, units: Floats, work: Any, power_kw: Floats, out: Any) -> None:
     """Turn a cleared row into signed powers, the flows on the links, and nodal prices."""
-    (_, sides, guesses, _), tree = work, book.forests[book.forest[row]]
-    power_kw, flow_kw, price = out[0][row], out[1][row], out[2][row]
+    (sides, guesses), tree = work[1:3], book.forests[book.forest[row]]
+    flow_kw = out[1][row]
     for guess in guesses:
         guess.export_kw = 0.0
     for node, here in enumerate(tree):
@@ -335,6 +335,9 @@ def _read_out(book: Book, row: int, units: Floats, work: Any, out: Any) -> None:
         if book.capacity_kw[row, node] > 0:
             guesses[here.parent].export_kw += export_kw
             flow_kw[uint64(here.link)] = export_kw if here.is_start else -export_kw
+    if not len(out[2]):
+        return
+    price = out[2][row]
     for node in range(len(tree) - 1, -1, -1):
         used, spare, here = sides[node, 0], sides[node, 1], tree[node]
         price[here.node] = used.price
@@ -348,7 +351,7 @@ def _read_out(book: Book, row: int, units: Floats, work: Any, out: Any) -> None:
 @compiled(_nrt=False)
 def _solve_row(book: Book, row: Any, units: Floats, work: Any, cost: Floats, out: Any) -> bool:
     """Clear one row for every plan, and say whether the pool of segments was large enough."""
-    taken = out[0][row] if len(out[0]) else units[0, :0]
+    taken = out[0][row] if len(out[0]) else work[4]
     tree = book.forests[book.forest[row]]
     for plan in range(len(units)):  # innermost: like plans take like branches
         total, left = 0.0, uint64(len(tree))
@@ -358,8 +361,9 @@ def _solve_row(book: Book, row: Any, units: Floats, work: Any, cost: Floats, out
         cost[plan, row] = total
         if np.isnan(total):
             return False
-    if len(taken):
-        _read_out(book, row, units[0], work, out)
+    if len(out[1]):
+        _read_out(book, row, units[0], work, taken, out)
+    work[4][:] = 0
     return True
 
 
@@ -367,13 +371,16 @@ def _solve_row(book: Book, row: Any, units: Floats, work: Any, cost: Floats, out
 def _solve_rows(start: int, stop: int, book: Book, units: Floats, cost: Floats, out: Any) -> None:
     heap, nodes = np.empty(8 * units.shape[1] + 8, ENTRY), book.forests.shape[1]
     rest = np.empty((nodes, 2), SIDE), np.empty(nodes, GUESS), np.empty(nodes, np.uint64)
+    taken = np.zeros(units.shape[1] if len(out[1]) else 0)  # for when only flows are wanted
     for row in range(uint64(start), uint64(stop)):
-        while not _solve_row(book, row, units, (heap, *rest), cost, out) and len(heap) <= 2**26:
+        while (
+            not _solve_row(book, row, units, (heap, *rest, taken), cost, out) and len(heap) <= 2**26
+        ):
             heap = np.empty(2 * len(heap), ENTRY)
 
 
 def solve(book: Book, units: Floats, cost: Floats, out: Any) -> None:
-    """Fill ``cost``, plan by row, and ``out`` (powers, flows, prices) if its arrays have rows."""
+    """Fill ``cost``, plan by row, and those of ``out`` (powers, flows, prices) that have rows."""
     _solve_rows(0, cost.shape[1], book, units, cost, out)
 
 

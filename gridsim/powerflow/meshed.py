@@ -50,7 +50,14 @@ class MeshedEngine:
         return Prepared(market, self._radial.prepare(market), circulations)
 
     def costs(self, prepared: Prepared, units: Floats) -> Floats:
-        return np.array([self.dispatch(prepared, plan).cost_per_h for plan in units])
+        return np.array([self._costs(prepared, plan) for plan in units])
+
+    def _costs(self, prepared: Prepared, units: Floats) -> Floats:
+        if prepared.circulations is not None:
+            costs, flow_kw = self._radial.costs_and_flows(prepared.forests, units)
+            if not self._loops.circulate(prepared.circulations, flow_kw).any():
+                return costs
+        return self.dispatch(prepared, units).cost_per_h
 
     def dispatch(self, prepared: Prepared, units: Floats) -> Dispatch:
         found = self._radial.dispatch_by_link(prepared.forests, units)

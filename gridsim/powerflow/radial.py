@@ -83,6 +83,11 @@ class RadialEngine:
         found.cost_per_h[:] = self._solve(book, units[None], out)[0]
         return found
 
+    def costs_and_flows(self, prepared: Prepared, units: Floats) -> tuple[Floats, Floats]:
+        flow_kw = np.zeros((len(prepared.book.forest), len(self.links.ends)))
+        out = _NO_OUTPUT[0], flow_kw, _NO_OUTPUT[2]
+        return self._solve(prepared.book, units[None], out)[0], flow_kw
+
     def _solve(self, book: Book, units: Floats, out: Any) -> Floats:
         cost = np.empty((len(units), len(book.unit_kw)))
         arguments = book, np.ascontiguousarray(units), cost, out

@@ -206,6 +206,7 @@ def test_loops_and_ties_agree_with_the_lp(make_case, seed, nodes, loops, paralle
     ours = engine.dispatch(engine.prepare(market), units)
     assert ours.cost_per_h == pytest.approx(lp.dispatch(market, units).cost_per_h, abs=1e-3)
     assert_feasible(*case, ours, tolerance=1e-4)
+    assert np.array_equal(engine.costs(engine.prepare(market), units[None])[0], ours.cost_per_h)
     # Optimal prices give a plane that lies below the cost of any other units.
     other = units * np.random.default_rng(seed).choice([0.5, 1, 2], len(units))
     unit_kw, own = np.where(np.isinf(market.unit_kw), 0, market.unit_kw), market.price_per_kwh
