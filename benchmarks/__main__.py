@@ -6,6 +6,7 @@ NAMES = (
     "scaling",
     "exact",
     "reliability",
+    "rare_outages",
     "workers",
     "networks_at_scale",
     "validation",
