@@ -62,6 +62,7 @@ class Layout:
     def __init__(self, study: Study, plan: Plan | None = None) -> None:
         self.study, self.space = study, PlanSpace.of(study)
         network, economics = study.network, study.economics
+        self.is_ac = study.power_flow == "ac" and bool(network.feeders)  # one node loses nothing
         self.node_index = {name: number for number, name in enumerate(network.node_names)}
         existing: Counter[Slot] = Counter()
         for source in network.sources:
@@ -119,6 +120,14 @@ class Layout:
         """The units in each column, for each row of plan vectors."""
         padded = np.concatenate([plan_units, np.zeros((len(plan_units), 1))], axis=1)
         return self.base_units + padded.take(self._column_slot, axis=1)
+
+    @functools.cached_property
+    def kvar_per_kw(self) -> Floats:
+        """By column."""
+        loads = self.study.network.loads
+        by_load = [load.reactive_kvar / load.power_kw if load.power_kw else 0.0 for load in loads]
+        by_site = [technology.kvar_per_kw for technology in self.technologies]
+        return np.array([0.0] * len(self.exporter) + by_site + by_load, float)
 
     @functools.cached_property
     def site_names(self) -> tuple[str, ...]:

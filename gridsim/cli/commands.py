@@ -155,9 +155,21 @@ def _evaluate(args: Namespace) -> Answer:
         "investment",
         *parts,
     )
-    data |= {name: rows(getattr(result, name)) for name in ("nodes", "technologies", "feeders")}
+    data |= {
+        name: rows(getattr(result, name))
+        for name in ("nodes", "technologies", "feeders", "curtailment")
+    }
+    data |= _fields(result, "curtailed_kw", "losses_kw", "violation_probability")
+    if study.power_flow == "ac":
+        data |= _fields(result, "min_voltage_pu", "max_voltage_pu")
     data |= _fields(evaluator, "snapshots", "sampling", "seed", "engine")
-    return answer(data, result, table("Technologies", result.technologies, 20), notes=result.notes)
+    return answer(
+        data,
+        result,
+        table("Technologies", result.technologies, 20),
+        table(tables.CURTAILMENT, result.curtailment, 8),
+        notes=result.notes,
+    )
 
 
 def _reliability(args: Namespace) -> Answer:
@@ -244,12 +256,13 @@ def _ac_check(args: Namespace) -> Answer:
         study,
         _plan_file(args.plan, study, args),
         **_sampled(args, study),
-        voltage_limits_pu=tuple(args.voltage_limits),
+        voltage_limits_pu=args.voltage_limits,
     )
     files = outputs.write({"ac-check.json": result})
     return answer(
         plain(result)
-        | {"nodes": rows(result.nodes), "feeders": rows(result.feeders), "files": files},
+        | {"files": files}
+        | {name: rows(getattr(result, name)) for name in ("nodes", "feeders", "curtailment")},
         result,
         table("Nodes, worst first", result.nodes, 5),
         table("Feeders, most loaded first", result.feeders.dropna(subset="max_loading"), 5),

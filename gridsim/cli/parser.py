@@ -46,6 +46,11 @@ _READING = {
     "--encoding": _flag("the file's code page, if not UTF-8 or Windows-1252", metavar="NAME"),
 }
 _PLAN = {"--plan": _path("a table of node, technology and units", "FILE"), **_READING}
+_VOLTAGE_LIMITS = {
+    "--voltage-limits": _flag(
+        "in pu (default: the study's, or 0.95 1.05)", type=float, nargs=2, metavar=("LOW", "HIGH")
+    )
+}
 _FORCE = {"--force": _switch("overwrite files that exist")}
 _OUT = {"--out": _path("write the result into this folder", "DIR"), **_FORCE}
 _REPORT = {"--report": _path("write a self-contained page", "FILE.html")}
@@ -133,9 +138,7 @@ COMMANDS: dict[str, tuple[str, dict[str, dict[str, Any]]]] = {
             **_STUDY,
             **_PLAN,
             **_SNAPSHOTS,
-            "--voltage-limits": _flag(
-                "in pu", type=float, nargs=2, metavar=("LOW", "HIGH"), default=[0.95, 1.05]
-            ),
+            **_VOLTAGE_LIMITS,
             **_OUT,
         },
     ),

@@ -41,17 +41,24 @@ def one_core() -> Iterator[None]:
         _local.one_core = before
 
 
-def in_threads(kernel: Callable[..., None], rows: int, *args: Any) -> None:
+def in_threads(kernel: Callable[..., None], rows: int, *args: Any, pays: bool = True) -> None:
     """``kernel(start, stop, *args)`` over all rows, for kernels that take a while over each."""
     threads = 1 if getattr(_local, "one_core", False) else min(_THREADS, rows)
-    if threads <= 1:
+    if threads <= 1 or not pays:
         kernel(0, rows, *args)
         return
     kernel(0, 0, *args)  # compile in this thread, where Ctrl-C reaches it
-    edges = [rows * part // (4 * threads) for part in range(4 * threads + 1)]
-    pool = _thread_pool(os.getpid())
-    for future in [pool.submit(kernel, a, b, *args) for a, b in itertools.pairwise(edges) if a < b]:
-        future.result()
+    parts = itertools.pairwise(rows * part // (4 * threads) for part in range(4 * threads + 1))
+    waiting = iter(list(parts))
+
+    def work() -> None:
+        for start, stop in waiting:
+            kernel(start, stop, *args)
+
+    helpers = [_thread_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
+    work()
+    for helper in helpers:
+        helper.cancel() or helper.result()
 
 
 @functools.cache

@@ -59,3 +59,8 @@ def _text(value: object) -> str:
     if isinstance(value, float):
         return "" if value != value else f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:,.4g}"
     return f"{value:,}" if isinstance(value, int) and not isinstance(value, bool) else str(value)
+
+
+def rounded(value: float) -> str:
+    """A figure for a sentence."""
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"

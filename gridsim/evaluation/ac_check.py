@@ -2,26 +2,28 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping
-from typing import Annotated
 
 import attrs
 import numpy as np
 import pandas as pd
 
+from gridsim.arrays.circuit import USUAL_LIMITS_PU, tested_limits_pu
 from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import Bools, Floats
-from gridsim.core.checks import Bounds, require
+from gridsim.core.checks import require
 from gridsim.core.display import Rows, Summarised
-from gridsim.core.errors import InputError, SolverError
+from gridsim.core.errors import SolverError
 from gridsim.core.estimate import Estimate, Moments
 from gridsim.evaluation.block import Block
-from gridsim.evaluation.result import grouped
+from gridsim.evaluation.curtailment import curtailment, curtailment_note, curtailment_table
 from gridsim.evaluation.sample import Sample
+from gridsim.evaluation.tally import grouped
 from gridsim.model.plan import Plan, Slot, as_plan
 from gridsim.model.planning import Sampling
-from gridsim.model.study import Study
+from gridsim.model.study import Study, ac_faults
 from gridsim.operation.accounts import SHED_TOLERANCE_KW
-from gridsim.powerflow.ac import ACFlows, ACModel, ac_faults
+from gridsim.operation.limits import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU, Limits
+from gridsim.powerflow.judge import ACFlows, ACModel
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -42,11 +44,13 @@ class ACCheck(Summarised):
         Counts of snapshots: with no AC solution, and with an island that runs on its own
         sources, whose voltages cannot be checked.
     held_at_limits
-        The count of snapshots in which dispatch filled a feeder, and so shed load or curtailed
-        generation before the AC power flow could see an overload.
+        The count of snapshots in which dispatch filled a feeder, curtailed generation, or shed load
+        to hold a voltage, before the AC power flow could see a violation.
+    curtailed_kw, curtailment
+        The mean generation that dispatch held back, in all and by the limit that caused it.
     nodes, feeders
-        Worst first: each node's voltage range, each feeder's highest current as a share of its
-        limit, and how often each is in violation.
+        Most often in violation first, and then nearest a limit: each node's voltage range, each
+        feeder's highest current as a share of its limit, and how often each is in violation.
     """
 
     plan: Plan
@@ -63,6 +67,8 @@ class ACCheck(Summarised):
     diverged: int
     unchecked_islands: int
     held_at_limits: int
+    curtailed_kw: Estimate | None = None
+    curtailment: pd.DataFrame | None = None
     nodes: pd.DataFrame
     feeders: pd.DataFrame
 
@@ -74,9 +80,12 @@ class ACCheck(Summarised):
             "count as violations, and are left out of the voltages and losses.": self.diverged,
             f"In {self.unchecked_islands:,} snapshots an island ran on its own sources. Its "
             "voltages were not checked.": self.unchecked_islands,
-            f"In {self.held_at_limits:,} snapshots a feeder was full, so dispatch shed load or "
-            "curtailed first. Uncontrolled, the network would do worse.": self.held_at_limits,
+            f"In {self.held_at_limits:,} snapshots a feeder was full or another limit was reached, "
+            "so dispatch shed load or curtailed first. Uncontrolled, the network would do "
+            "worse.": self.held_at_limits,
         }
+        if self.curtailment is not None and len(self.curtailment):
+            notes[curtailment_note(self.curtailment)] = 1
         return tuple(note for note, count in notes.items() if count)
 
     def _summary(self) -> Rows:
@@ -88,11 +97,12 @@ class ACCheck(Summarised):
         return [
             *rows,
             ("Losses", f"{self.losses_kw} kW"),
+            *([("Curtailed power", f"{self.curtailed_kw} kW")] if self.curtailed_kw else []),
             ("Probability of a violation", self.violation_probability),
             ("Probability of an overload", self.overload_probability),
             ("Snapshots", f"{self.snapshots:,}"),
             ("  diverged", f"{self.diverged:,}"),
-            ("  held at a feeder's limit", f"{self.held_at_limits:,}"),
+            ("  held at a limit", f"{self.held_at_limits:,}"),
             ("  with an unchecked island", f"{self.unchecked_islands:,}"),
         ]
 
@@ -107,24 +117,22 @@ def ac_check(
     snapshots: int | None = None,
     seed: int = 0,
     sampling: Sampling = "plain",
-    voltage_limits_pu: tuple[float, float] = (0.95, 1.05),
+    voltage_limits_pu: tuple[float, float] | None = None,
 ) -> ACCheck:
     """Dispatch snapshots as ``Evaluator`` does, then run each through a balanced AC power flow.
 
-    Sources run at unity power factor, and the main supply covers the losses. It needs the ``ac``
-    extra, and a resistance and reactance for every closed feeder.
+    The main supply covers the losses. The limits are the study's and its nodes' own, or else 0.95
+    and 1.05; ``voltage_limits_pu`` replaces them all in the test, but not in the dispatch. It needs
+    the ``ac`` extra, and a resistance and reactance for every closed feeder.
     """
     require("study", study, Study)
-    low_pu, high_pu = voltage_limits_pu
-    for limit_pu in voltage_limits_pu:
-        require("voltage_limits_pu", limit_pu, Annotated[float, Bounds(0, 2)])
-    if low_pu >= high_pu:
-        raise InputError("voltage_limits_pu: give the lower limit first")
+    low_pu, high_pu = tested_limits_pu(study, voltage_limits_pu)
     layout = Layout(study, plan := as_plan(plan))
     units = layout.column_units(layout.space.vector(plan)[None])[0]
     model, sample = ACModel(layout), Sample(layout, sampling, snapshots, seed)
     sample.is_kept = False
 
+    limits = Limits(layout)
     means: dict[str, Moments] = defaultdict(Moments)
     counts: Counter[str] = Counter()
     lowest, highest = np.full((2, 2, layout.grid.nodes), np.nan)  # with ties open, and closed
@@ -133,9 +141,12 @@ def ac_check(
     for block in sample:
         dispatch = block.dispatch(units)
         flows, has_island = _flows(model, block, dispatch.power_kw)
-        is_full = (np.abs(dispatch.flow_kw) > capacity_kw - SHED_TOLERANCE_KW).any(axis=1)
+        curtailed_kw, by_limit = curtailment(limits, block, block.market.size_kw(units), dispatch)
+        is_full = (limits.is_full(dispatch) & (capacity_kw > 0)).any(axis=1)
+        is_full |= limits.is_at_a_voltage_limit(dispatch) | curtailed_kw.any(axis=1)
         loading = flows.current_kva / capacity_kw
-        outside, over = (flows.voltage_pu < low_pu) | (flows.voltage_pu > high_pu), loading > 1
+        excess_pu = np.maximum(low_pu - flows.voltage_pu, flows.voltage_pu - high_pu)
+        outside, over = excess_pu > VOLTAGE_TOLERANCE_PU, loading > 1 + LOADING_TOLERANCE
         violated = outside.any(axis=1) | over.any(axis=1) | ~flows.converged
         events = {
             "outside": outside,
@@ -144,6 +155,7 @@ def ac_check(
             "any": violated,
             "converged": flows.converged,
         }
+        events |= {"curtailed": curtailed_kw.sum(axis=1), "curtailment": by_limit}
         for name, happened in events.items():
             means[name] += block.moments(happened)
         if block.weights is not None:
@@ -166,6 +178,7 @@ def ac_check(
 
     usual, transfer = np.c_[np.fmin.reduce(lowest, 1), np.fmax.reduce(highest, 1)].tolist()
     lowest, highest = np.fmin.reduce(lowest), np.fmax.reduce(highest)
+    margin_pu = np.minimum(lowest - low_pu, high_pu - highest)
     losses = means["losses"]
     share = 1 if sample.weights is None else means["converged"].mean
     nodes = pd.DataFrame(
@@ -182,7 +195,7 @@ def ac_check(
         snapshots=sample.snapshots,
         sampling=sample.sampling,
         seed=seed,
-        voltage_limits_pu=(low_pu, high_pu),
+        voltage_limits_pu=tuple(voltage_limits_pu or study.voltage_limits_pu or USUAL_LIMITS_PU),  # type: ignore[arg-type]
         min_voltage_pu=usual[0],
         max_voltage_pu=usual[1],
         transfer_voltages_pu=None if np.isnan(transfer[0]) else tuple(transfer),
@@ -192,14 +205,16 @@ def ac_check(
         diverged=counts["diverged"],
         held_at_limits=counts["full"],
         unchecked_islands=counts["islands"],
-        nodes=nodes.iloc[np.argsort(np.minimum(lowest - low_pu, high_pu - highest), kind="stable")],
-        feeders=feeders.sort_values("max_loading", ascending=False),
+        curtailed_kw=means["curtailed"].estimate(),
+        curtailment=curtailment_table(limits, means["curtailment"]),
+        nodes=nodes.iloc[np.lexsort((margin_pu, -nodes.violation_probability.round(12)))],
+        feeders=feeders.sort_values(["overload_probability", "max_loading"], ascending=False),
     )
 
 
 def has_impedances(study: Study) -> bool:
     """Whether the study gives all that the AC check needs."""
-    return bool(study.network.feeders) and not ac_faults(Layout(study, Plan()))
+    return bool(study.network.feeders) and not ac_faults(study)
 
 
 def _flows(model: ACModel, block: Block, power_kw: Floats) -> tuple[ACFlows, Bools]:
@@ -209,13 +224,9 @@ def _flows(model: ACModel, block: Block, power_kw: Floats) -> tuple[ACFlows, Boo
     is_slack[layout.export_columns] = layout.is_supply[layout.exporter]
     is_slack[layout.site_columns] = layout.is_supply
     drawn_kw, nodes = np.where(is_slack, 0.0, -power_kw), layout.grid.nodes
-    kvar_per_kw = [
-        load.reactive_kvar / load.power_kw if load.power_kw else 0.0
-        for load in layout.study.network.loads
-    ]
     flows = model.solve(
         grouped(drawn_kw, layout.column_node, nodes),
-        grouped(drawn_kw[:, layout.load_columns] * kvar_per_kw, layout.load_node, nodes),
+        grouped(drawn_kw * layout.kvar_per_kw, layout.column_node, nodes),
         block.market.feeder_up,
         block.runs[:, layout.is_supply],
     )

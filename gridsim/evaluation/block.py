@@ -40,6 +40,7 @@ class Block:
             kept, self._row = np.unique(like, return_inverse=True)
             steps = steps.take(kept)
         switching = protection.during(steps)
+        self.supplied = switching.supplied
         self.market, self.tariffs, self.runs = open_market(self.layout, steps, inputs, switching)
 
     def spread(self, values: Any, axis: int = 0) -> Any:
@@ -87,12 +88,17 @@ class Block:
         """Each row's operating cost, and its subgradient in the units of each slot."""
         layout, dispatch = self.layout, self.dispatch(units)
         slopes = np.zeros((len(dispatch.cost_per_h), len(layout.space.slots)))
+        column = layout.planned_column
+        nodal_price = dispatch.nodal_price_per_kwh.take(layout.column_node[column], axis=1)
+        if dispatch.ac and layout.kvar_per_kw[column].any():
+            kvar_price = dispatch.ac.price_per_kvarh.take(layout.column_node[column], axis=1)
+            nodal_price += layout.kvar_per_kw[column] * kvar_price
         _add_slopes(
             slopes,
-            (layout.planned_slot, layout.planned_column, layout.column_node),
+            (layout.planned_slot, column),
             layout.site_columns.start,
             self.market.unit_kw,
-            (self.market.price_per_kwh, dispatch.nodal_price_per_kwh, self.tariffs.energy_per_kwh),
+            (self.market.price_per_kwh, nodal_price, self.tariffs.energy_per_kwh),
         )
         return self.less_sales(dispatch.cost_per_h[None], units[None])[0], slopes
 
@@ -113,13 +119,13 @@ def _subtract_sales(
 @compiled()
 def _add_slopes(slopes: Floats, places: Any, exports: int, unit_kw: Floats, prices: Any) -> None:
     """An offer saves its margin below the nodal price. A bid is served or shed, and is sold."""
-    (slots, columns, node), (own_price, nodal_price, energy_price) = places, prices
+    (slots, columns), (own_price, nodal_price, energy_price) = places, prices
     for row in range(len(slopes)):
         for index, column in enumerate(columns):
             kw, own, nodal = (
                 unit_kw[row, column],
                 own_price[row, column],
-                nodal_price[row, node[column]],
+                nodal_price[row, index],
             )
             sale = own if column < exports else energy_price[row]
             slopes[row, slots[index]] += kw * (

@@ -12,8 +12,9 @@ from gridsim.core.errors import warn
 from gridsim.core.estimate import Estimate, Moments
 from gridsim.evaluation.block import BLOCK
 from gridsim.evaluation.problem import Problem
-from gridsim.evaluation.result import Evaluation, tally
+from gridsim.evaluation.result import Evaluation
 from gridsim.evaluation.sample import Sample
+from gridsim.evaluation.tally import Totals, tally
 from gridsim.model.plan import Slot, as_plan
 from gridsim.model.planning import Sampling
 from gridsim.model.study import Study
@@ -85,7 +86,7 @@ class Evaluator:
 
     @property
     def engine(self) -> str:
-        """The engine in use: ``"radial"``, ``"meshed"`` or ``"cvxpy"``."""
+        """The engine in use: ``"radial"``, ``"meshed"``, ``"sweep"`` for AC, or ``"cvxpy"``."""
         return self._sample.engine.name
 
     def evaluate(self, plan: Mapping[Slot, int] | None = None) -> Evaluation:
@@ -101,7 +102,7 @@ class Evaluator:
                 operating += block.moments(block.operating_costs(units)[0])
         else:  # a second pass for the detail would cost as much as the first
             totals = detail()
-            operating, detail = totals["operating"], functools.partial(dict, totals)
+            operating, detail = totals.means["operating"], functools.partial(Totals, *totals)
         investment_per_h = float(vector.dot(self._sample.space.unit_cost_per_h))
         return Evaluation(
             plan=plan,

@@ -1,7 +1,12 @@
 """What a reader of a cost from snapshots should know."""
 
+import numpy as np
+
+from gridsim.arrays.circuit import node_limits_pu
 from gridsim.arrays.layout import Layout
 from gridsim.model.plan import Plan
+from gridsim.model.study import ac_faults
+from gridsim.powerflow.links import Links
 
 
 def stored_energy_notes(layout: Layout, plan: Plan) -> tuple[str, ...]:
@@ -16,4 +21,33 @@ def stored_energy_notes(layout: Layout, plan: Plan) -> tuple[str, ...]:
     return (
         f"The plan buys {' and '.join(names)}. Snapshots credit stored energy without paying for "
         "the charge; the chronological cost does pay it (gridsim reliability --plan).",
+    )
+
+
+def voltage_notes(layout: Layout, plan: Plan) -> tuple[str, ...]:
+    """A warning if a plan sites generation without the voltages that the study could give."""
+    study = layout.study
+    generates = any(study.technologies[name].store() is None for _, name in plan)
+    if layout.is_ac or not generates or not study.network.feeders or ac_faults(study):
+        return ()
+    return (
+        "The plan's sites ignore voltage and losses, because the study uses DC power flow. Set "
+        'power_flow = "ac" and voltage_limits_pu, or test the plan with gridsim ac-check.',
+    )
+
+
+def bound_notes(layout: Layout) -> tuple[str, ...]:
+    """Which model a lower bound is for, where the true cost is not quite convex."""
+    if not layout.is_ac:
+        return ()
+    has_upper_limit = np.isfinite(node_limits_pu(layout.study, (0.0, np.inf))[1]).any()
+    if not (
+        has_upper_limit
+        or np.isfinite(layout.grid.capacity_kw).any()
+        or Links(layout.grid).looped.any()
+    ):
+        return ()
+    return (
+        "The bound is for the AC model with its limits and loops linearised at each plan tried. On "
+        "a radial network that is a proof, unless a limit curtails generation.",
     )

@@ -51,6 +51,9 @@ class Problem(Protocol):
     def notes(self, plan: Plan) -> tuple[str, ...]:
         """What a reader of this plan's cost should know."""
 
+    def bound_notes(self) -> tuple[str, ...]:
+        """What a reader of a lower bound should know."""
+
     # An experiment needs three things more.
 
     def mean_offer_kw(self, plan: Plan) -> Floats:

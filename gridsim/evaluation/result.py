@@ -1,7 +1,6 @@
 """What a plan costs, and where its power goes."""
 
 import functools
-from collections import defaultdict
 from collections.abc import Callable, Mapping
 
 import attrs
@@ -9,76 +8,15 @@ import numpy as np
 import pandas as pd
 
 from gridsim.arrays.layout import Layout
-from gridsim.core.arrays import Floats, Ints
-from gridsim.core.compiled import compiled
+from gridsim.core.arrays import Floats
 from gridsim.core.display import Rows, Summarised
 from gridsim.core.estimate import Estimate, Moments
-from gridsim.evaluation.block import Block
+from gridsim.evaluation.curtailment import curtailment_table
 from gridsim.evaluation.notes import stored_energy_notes
-from gridsim.evaluation.sample import Sample
+from gridsim.evaluation.tally import Totals, site_technology
 from gridsim.model.plan import Plan
-from gridsim.operation.accounts import SHED_TOLERANCE_KW
+from gridsim.operation.limits import Limits
 from gridsim.operation.shortfall import shortfall_notes
-
-Totals = Mapping[str, Moments]
-
-
-def tally(sample: Sample, units: Floats) -> Totals:
-    """Dispatch every snapshot, and pool the moments of each quantity."""
-    totals: dict[str, Moments] = defaultdict(Moments)
-    for block in sample:
-        for name, values in _quantities(block, units).items():
-            totals[name] += block.moments(values)
-    return dict(totals)
-
-
-@compiled()
-def grouped(values: Floats, group: Ints, groups: int) -> Floats:
-    """Each row's sums over groups of columns."""
-    sums = np.zeros((len(values), groups))
-    for row in range(len(values)):
-        for column in range(len(group)):
-            sums[row, group[column]] += values[row, column]
-    return sums
-
-
-def _quantities(block: Block, units: Floats) -> dict[str, Floats]:
-    layout, grid = block.layout, block.layout.grid
-    dispatch, size_kw = block.dispatch(units), block.market.size_kw(units)
-    accounts = block.accounts(units, dispatch)
-    sites, sold = layout.site_columns, slice(layout.site_columns.start, None)
-    used_kw = np.maximum(dispatch.power_kw[:, sites], 0)
-    shed_kw = grouped(accounts.shed_kw, layout.column_node, grid.nodes)
-    demand_kw = np.maximum(-size_kw, 0)
-    names, technology = list(layout.study.technologies), _site_technology(layout)
-    available_kw = grouped(np.maximum(size_kw[:, sites], 0), technology, len(names))
-    carried_kw = np.abs(dispatch.flow_kw)
-    return {
-        "operating": accounts.operating,
-        "generation": accounts.generation,
-        "feeders": accounts.feeders,
-        "shedding": accounts.shedding,
-        "revenue": accounts.revenue,
-        "shed": shed_kw.sum(axis=1),
-        "lost": 1.0 * shed_kw.any(axis=1),
-        "export": -dispatch.power_kw[:, layout.export_columns].sum(axis=1),
-        "nodes demand_kw": grouped(demand_kw[:, sold], layout.column_node[sold], grid.nodes),
-        "nodes generation_kw": grouped(used_kw, layout.site_node, grid.nodes),
-        "nodes shed_kw": shed_kw,
-        "nodes loss_of_load_probability": 1.0 * (shed_kw > 0),
-        "nodes price_per_kwh": dispatch.nodal_price_per_kwh,
-        "technologies available_kw": np.where(np.isinf(available_kw), np.nan, available_kw),
-        "technologies used_kw": grouped(used_kw, technology, len(names)),
-        "technologies demand_kw": grouped(demand_kw[:, sites], technology, len(names)),
-        "feeders flow_kw": dispatch.flow_kw,
-        "feeders loading": carried_kw / np.where(grid.capacity_kw > 0, grid.capacity_kw, np.inf),
-        "feeders congestion_probability": 1.0 * (carried_kw > grid.capacity_kw - SHED_TOLERANCE_KW),
-    }
-
-
-def _site_technology(layout: Layout) -> Ints:
-    number = {name: index for index, name in enumerate(layout.study.technologies)}
-    return np.array([number[name] for _, name in layout.sites], np.int64)
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -98,8 +36,12 @@ class Evaluation(Summarised):
     _tally: Callable[[], Totals]  # the detail is worked out only if someone asks
 
     @functools.cached_property
-    def _totals(self) -> Totals:
+    def _detail(self) -> Totals:
         return self._tally()
+
+    @property
+    def _totals(self) -> Mapping[str, Moments]:
+        return self._detail.means
 
     @property
     def generation_per_h(self) -> Estimate:
@@ -137,6 +79,36 @@ class Evaluation(Summarised):
         return self._totals["lost"].estimate()
 
     @property
+    def losses_kw(self) -> Estimate:
+        """The expected losses in the feeders. DC power flow has none."""
+        return self._totals["losses"].estimate()
+
+    @property
+    def min_voltage_pu(self) -> float:
+        """The lowest voltage in any snapshot; NaN with DC power flow."""
+        return float(np.fmin.reduce(np.ravel(self._detail.voltage_pu.low)))
+
+    @property
+    def max_voltage_pu(self) -> float:
+        """The highest voltage in any snapshot; NaN with DC power flow."""
+        return float(np.fmax.reduce(np.ravel(self._detail.voltage_pu.high)))
+
+    @property
+    def violation_probability(self) -> Estimate:
+        """That a voltage or a current is past its limit, and no dispatch can help it."""
+        return self._totals["violated"].estimate()
+
+    @property
+    def curtailed_kw(self) -> Estimate:
+        """The expected generation that is cheaper than the main supply, yet is not used."""
+        return self._totals["curtailed"].estimate()
+
+    @property
+    def curtailment(self) -> pd.DataFrame:
+        """That power in kW, by the limit that causes it, largest first."""
+        return curtailment_table(Limits(self._layout), self._totals["curtailment"])
+
+    @property
     def parts(self) -> pd.DataFrame:
         """The parts of the ECG in $/h, signed so that they sum to it."""
         revenue = self.revenue_per_h
@@ -155,16 +127,22 @@ class Evaluation(Summarised):
 
     @property
     def nodes(self) -> pd.DataFrame:
-        """By node: demand, generation and shed power in kW, how often it is shed, and the price."""
-        return self._table("nodes", "node", self._layout.study.network.node_names)
+        """By node: demand, generation and shed power in kW, how often it is shed, and the price.
+
+        With AC power flow the price includes marginal losses, and the voltage's range is given.
+        """
+        table = self._table("nodes", "node", self._layout.study.network.node_names)
+        if self._layout.is_ac:
+            table["min_voltage_pu"], table["max_voltage_pu"] = self._detail.voltage_pu
+        return table
 
     @property
     def technologies(self) -> pd.DataFrame:
-        """By technology: units, and power available (NaN if unlimited), used and drawn, in kW."""
+        """By technology: units, and kW available (NaN if unlimited), used, drawn and curtailed."""
         layout = self._layout
         table = self._table("technologies", "technology", tuple(layout.study.technologies))
         units = layout.column_units(layout.space.vector(self.plan)[None])[0, layout.site_columns]
-        totals = np.bincount(_site_technology(layout), units, len(table))
+        totals = np.bincount(site_technology(layout), units, len(table))
         table.insert(0, "units", totals.astype(np.int64))
         return table
 
@@ -185,6 +163,11 @@ class Evaluation(Summarised):
         """What a reader of these figures should know."""
         notes, lost = stored_energy_notes(self._layout, self.plan), self._totals["lost"]
         notes += shortfall_notes(self._layout.study, self.plan)
+        if (violated := self.violation_probability).mean:
+            notes += (
+                f"With a probability of {violated}, a voltage or a current is past a limit that no "
+                "dispatch can keep. Look at taps, capacitors and the supply's voltage_pu.",
+            )
         if not lost.mean and self._sampling == "plain":
             notes += (
                 f"None of the {lost.count:,} snapshots shed load. That is no certain zero: with "
@@ -193,12 +176,18 @@ class Evaluation(Summarised):
         return notes
 
     def _summary(self) -> Rows:
-        return [
+        rows: list[tuple[str, object]] = [
             ("Expected global cost", f"{self.ecg_per_h} $/h"),
             *((f"  {name}", f"{Estimate(*row)} $/h") for name, row in self.parts.iterrows()),
             ("Shed power", f"{self.shed_kw} kW"),
             ("Loss-of-load probability", self.loss_of_load_probability),
         ]
+        if self.curtailed_kw.mean:
+            rows.append(("Curtailed power", f"{self.curtailed_kw} kW"))
+        if self._layout.is_ac:
+            rows.append(("Losses", f"{self.losses_kw} kW"))
+            rows.append(("Voltage", f"{self.min_voltage_pu:.4f} to {self.max_voltage_pu:.4f} pu"))
+        return rows
 
     def __repr__(self) -> str:
         return f"<Evaluation: ECG {self.ecg_per_h} $/h>"

@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 from scipy import sparse
 
+from gridsim.arrays.circuit import Circuit
 from gridsim.arrays.draws import Draws
 from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import Floats
@@ -20,7 +21,7 @@ from gridsim.core.stopping import checkpoint
 from gridsim.core.streams import stream
 from gridsim.evaluation.block import BLOCK, Block
 from gridsim.evaluation.chances import Chances
-from gridsim.evaluation.notes import stored_energy_notes
+from gridsim.evaluation.notes import bound_notes, stored_energy_notes, voltage_notes
 from gridsim.evaluation.strata import Strata
 from gridsim.model.plan import Plan
 from gridsim.model.planning import Sampling
@@ -28,12 +29,19 @@ from gridsim.model.source import classes_in
 from gridsim.operation.protection import Protection
 from gridsim.operation.shortfall import shortfall_notes
 from gridsim.operation.steps import Steps
-from gridsim.powerflow.engines import EngineChoice, choose_engine
+from gridsim.powerflow.engines import EngineChoice, engine_for
 
 Snapshots = Annotated[int, Bounds(1, 100_000_000)]
 
 KEPT_VALUES = 16_000_000  # snapshots times columns and nodes; about 30 bytes each
 _USUAL_VALUES = 8_000_000  # the most that a stratified sample takes unasked
+# A few seconds' work, by whether the engine is cvxpy and whether the power flow is AC.
+_FRESH_VALUES = {
+    (False, False): 20_000_000,
+    (False, True): 8_000_000,
+    (True, False): 150_000,
+    (True, True): 10_000,
+}
 _PLAIN_SNAPSHOTS = 500  # as in the paper
 _QUICK_VALUES = 5_000_000  # snapshots times slots and nodes: some tens of milliseconds
 
@@ -60,7 +68,7 @@ class Sample:
 
     def lay_out(self, layout: Layout) -> None:
         self.layout, self._chances, self.protection = layout, Chances(layout), Protection(layout)
-        self.engine = choose_engine(layout.grid, layout.column_node, self._choice)
+        self.engine = engine_for(layout, self._choice)
 
     def set_size(self, snapshots: int, keep: bool = True) -> None:
         self.snapshots, self.is_kept = (
@@ -126,7 +134,7 @@ class Sample:
         if self.strata:  # sources that the plan does not build need none
             other.strata = Strata(other.layout, other.protection)
         if snapshots is None:
-            values = 150_000 if self.engine.name == "cvxpy" else 20_000_000  # a few seconds' work
+            values = _FRESH_VALUES[self.engine.name == "cvxpy", self.layout.is_ac]
             wanted = max(100_000, 10 * self.snapshots)
             snapshots = max(min(wanted, values // other.layout.width), self.snapshots)
         other.set_size(snapshots, keep=False)
@@ -176,8 +184,12 @@ class Sample:
             )
 
     def notes(self, plan: Plan) -> tuple[str, ...]:
-        notes = stored_energy_notes(self.layout, plan) + shortfall_notes(self.study, Plan())
+        notes = stored_energy_notes(self.layout, plan) + voltage_notes(self.layout, plan)
+        notes += shortfall_notes(self.study, Plan())
         return notes + shortfall_notes(self.study, plan) if plan else notes
+
+    def bound_notes(self) -> tuple[str, ...]:
+        return bound_notes(self.layout)
 
     def mean_offer_kw(self, plan: Plan) -> Floats:
         layout = self.layout
@@ -191,11 +203,16 @@ class Sample:
     def fingerprint(self) -> str:
         digest = hashlib.sha256(repr((self.space.slots, self.engine.name)).encode())
         fixed: list[Any] = [self.space, self.layout.grid]
+        fixed += [Circuit.of(self.layout)] if self.layout.is_ac else []
         for holder in itertools.chain(
             fixed, (b.market.take(b.spread(np.arange(len(b.runs)))) for b in self)
         ):
             for value in (self.layout.base_units, *attrs.astuple(holder, recurse=False)):
                 if isinstance(value, np.ndarray | float | int):
                     # Single precision hides the last digits, which differ between processors.
-                    digest.update(np.ascontiguousarray(value, "<f4").tobytes())
+                    digest.update(
+                        np.ascontiguousarray(
+                            value, "<c8" if np.iscomplexobj(value) else "<f4"
+                        ).tobytes()
+                    )
         return digest.hexdigest()

@@ -8,12 +8,15 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
+from gridsim.arrays.circuit import Circuit
 from gridsim.core.arrays import Floats
 from gridsim.core.display import Rows, Summarised
 from gridsim.core.errors import InputError, unknown
 from gridsim.evaluation.block import Block
 from gridsim.model.names import as_name
 from gridsim.operation.accounts import Accounts
+from gridsim.powerflow.ac.branch_flow import BranchFlowOPF
+from gridsim.powerflow.ac.network import ACNetwork
 from gridsim.powerflow.opf import DCOPF
 
 
@@ -40,8 +43,8 @@ class SnapshotDispatch(Summarised):
 class Snapshot:
     """One sampled hour with one plan. ``Evaluator.snapshot`` makes it.
 
-    ``problem`` is its DC optimal power flow, a ``cvxpy.Problem`` whose value is the operating
-    cost in $/h. ``hour`` is the hour of the day, and ``price_per_kwh`` the energy price.
+    ``problem`` is its optimal power flow, DC or branch-flow: a ``cvxpy.Problem`` whose value is the
+    operating cost in $/h. ``hour`` is the hour of the day, and ``price_per_kwh`` the energy price.
     """
 
     def __init__(self, block: Block, row: int, units: Floats) -> None:
@@ -49,12 +52,16 @@ class Snapshot:
         self._network, rows = layout.study.network, block.spread(np.arange(len(block.runs)))[[row]]
         self._tariffs, self._market = block.tariffs.take(rows), block.market.take(rows)
         self._units, self._size_kw = units, self._market.size_kw(units)
-        self._opf = DCOPF(layout.grid, layout.column_node, self._market, units)
+        self._opf: DCOPF | BranchFlowOPF
+        if layout.is_ac:
+            self._opf = BranchFlowOPF(ACNetwork(Circuit.of(layout)), self._market, units)
+            self._opf.solve()  # so that the problem is exact
+        else:
+            self._opf = DCOPF(layout.grid, layout.column_node, self._market, units)
         self.hour = int(layout.cycle_hour[block.step[row]])
         self.price_per_kwh = float(self._tariffs.energy_per_kwh[0])
         sales_per_h = -block.less_sales(np.zeros((1, len(block.runs))), units[None])[0, rows[0]]
-        objective = cp.Minimize(cp.sum(self._opf.cost_per_h) - sales_per_h)
-        self.problem = cp.Problem(objective, self._opf.constraints)
+        self.problem = self._opf.problem(less_per_h=sales_per_h)
 
     def flow_kw(self, feeder: str) -> cp.Expression:
         """The flow on a feeder, positive from ``from_node`` to ``to_node``."""
@@ -74,13 +81,23 @@ class Snapshot:
         """The voltage angle at a node."""
         return self._opf.angle_rad[0, _find("node", node, self._network.node_names)]
 
+    def voltage_squared_pu(self, node: str) -> cp.Expression:
+        """The square of a node's voltage, in which the branch-flow model is linear."""
+        if not isinstance(self._opf, BranchFlowOPF):
+            raise InputError('only a study with power_flow = "ac" has voltages')
+        return self._opf.voltage_squared_pu[0, _find("node", node, self._network.node_names)]
+
     def solve(self, constraints: Iterable[cp.Constraint] = ()) -> SnapshotDispatch:
-        """Solve ``problem`` on HiGHS with these constraints added, or raise ``SolverError``."""
+        """Solve ``problem`` with these constraints added, or raise ``SolverError``."""
         layout, network = self._layout, self._network
-        problem = self.problem
-        if added := list(constraints):
-            problem = cp.Problem(problem.objective, [*problem.constraints, *added])
-        dispatch = self._opf.solve(problem)
+        problem, added = self.problem, list(constraints)
+        if isinstance(self._opf, BranchFlowOPF):
+            dispatch = self._opf.solve(added)
+        else:
+            problem = (
+                cp.Problem(problem.objective, [*problem.constraints, *added]) if added else problem
+            )
+            dispatch = self._opf.solve(problem)
         accounts = Accounts.of(layout, self._tariffs, self._size_kw, dispatch)
         size_kw, power_kw, sites = self._size_kw[0], dispatch.power_kw[0], layout.site_columns
 
@@ -93,13 +110,16 @@ class Snapshot:
             "generation_kw": by_node(np.maximum(power_kw, 0)),
             "shed_kw": by_node(accounts.shed_kw[0]),
             "price_per_kwh": dispatch.nodal_price_per_kwh[0],
-            "angle_rad": self._opf.angle_rad.value[0],
+            "angle_rad": np.asarray(self._opf.angle_rad.value)[0],
         }
         feeders = {
             "in_service": self._market.feeder_up[0],
             "flow_kw": dispatch.flow_kw[0],
             "capacity_kw": layout.grid.capacity_kw,
         }
+        if dispatch.ac:
+            nodes["voltage_pu"] = dispatch.ac.voltage_pu[0]
+            feeders["current_kva"] = dispatch.ac.current_kva[0]
         sources = pd.DataFrame(list(layout.sites), columns=["node", "technology"]).assign(
             units=self._units[sites].astype(np.int64),
             available_kw=size_kw[sites],

@@ -107,7 +107,7 @@ class _StudyReader:
             "planning": self._section(Planning, "planning"),
             "profiles": self._profiles(wanted, spelling),
             "timeseries": self._timeseries(wanted, spelling),
-            **self._plain(Study, "name", "assumptions"),
+            **self._plain(Study, "name", "assumptions", "power_flow", "voltage_limits_pu"),
         }
         with collecting() as found:
             network = Network(
@@ -217,7 +217,14 @@ def _texts(data: Any) -> Iterator[str]:
     """The values that could name a profile."""
     if isinstance(data, dict):
         for key, value in data.items():
-            if isinstance(value, str) and key not in ("name", "type", "file", "sheet", *TABLES):
+            if isinstance(value, str) and key not in (
+                "name",
+                "type",
+                "power_flow",
+                "file",
+                "sheet",
+                *TABLES,
+            ):
                 yield value
             elif isinstance(value, dict):
                 yield from _texts(value)

@@ -43,6 +43,10 @@ def save_study(
     document = tomlkit.document()
     document.update(format=FORMAT, name=study.name)
     document.update({key: value for key, value in network.items() if key not in TABLES})
+    if study.power_flow != "dc":
+        document["power_flow"] = study.power_flow
+    if study.voltage_limits_pu:
+        document["voltage_limits_pu"] = unstructure(study.voltage_limits_pu)
     files: dict[Path, str | bytes] = {}
     for name, kind in TABLES.items():
         if rows := network.get(name):

@@ -28,10 +28,10 @@ class Feeder(Repairable):
     capacity_kw, ampacity_a, phases
         The limit, as power or as current: ``sqrt(3) V A`` with three phases, ``V A`` with one.
     reactance_ohm, reactance_ohm_per_km
-        At the voltage of ``from_node``. Needed on a loop, and by the AC check. The total may be
+        At the voltage of ``from_node``. Needed on a loop, and by AC power flow. The total may be
         negative, as for a series capacitor or a leg of a three-winding transformer.
     resistance_ohm, resistance_ohm_per_km, capacitance_nf
-        For the AC check only.
+        For AC power flow only.
     tap_ratio
         A transformer's off-nominal ratio: with no load, ``to_node`` is at ``1 / tap_ratio`` of
         the per-unit voltage of ``from_node``.

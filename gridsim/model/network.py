@@ -2,6 +2,7 @@
 
 import functools
 import math
+import numbers
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -18,6 +19,20 @@ from gridsim.model.names import Name, as_name, optional_name, unique_names
 MAX_NODES = 200_000
 
 
+def as_limits(limits: Any) -> Any:
+    return tuple(limits) if isinstance(limits, Iterable) and not isinstance(limits, str) else limits
+
+
+def voltage_limit_faults(limits: Any) -> Iterator[Fault]:
+    is_pair = isinstance(limits, tuple) and len(limits) == 2
+    is_pair = is_pair and all(isinstance(each, numbers.Real) for each in limits)
+    if limits is not None and not (is_pair and 0 <= limits[0] < limits[1] <= 2):
+        yield fault(
+            "voltage_limits_pu",
+            f"is {limits!r}; give two numbers per unit, the lower limit first, as in [0.95, 1.05]",
+        )
+
+
 @attrs.frozen(kw_only=True, repr=False)
 class Node(Checked):
     """A bus. Feeders name their nodes, so list one only to say more about it.
@@ -29,7 +44,9 @@ class Node(Checked):
     x, y
         Position on the one-line diagram, in any unit.
     shunt_kvar
-        Capacitors at nominal voltage, for the AC check. A reactor is negative.
+        Capacitors at nominal voltage, for AC power flow. A reactor is negative.
+    voltage_limits_pu
+        ``(low, high)``, in place of the study's.
     """
 
     name: Name = attrs.field(converter=as_name)
@@ -37,8 +54,12 @@ class Node(Checked):
     x: float | None = None
     y: float | None = None
     shunt_kvar: float = 0.0
+    voltage_limits_pu: tuple[float, float] | None = attrs.field(default=None, converter=as_limits)
 
     __repr__ = short_repr
+
+    def _faults(self) -> Iterator[Fault]:
+        return voltage_limit_faults(self.voltage_limits_pu)
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -58,7 +79,7 @@ class Load(Checked):
     unserved_cost_per_kwh
         Replaces the study's cost of unserved energy for this load.
     reactive_kvar
-        Reactive demand at ``power_kw``, for the AC check. It scales with the power served.
+        Reactive demand at ``power_kw``, for AC power flow. It scales with the power served.
     note
         Free text, such as where the data came from.
     """
@@ -96,11 +117,11 @@ class Network(Checked):
     Parameters
     ----------
     voltage_kv
-        Nominal line voltage. Needed by ampacities and by the AC check.
+        Nominal line voltage. Needed by ampacities and by AC power flow.
     islanding
         Whether nodes with no path to a working main supply may run on their own sources.
     frequency_hz
-        For the capacitance of feeders in the AC check.
+        For the capacitance of feeders in AC power flow.
     """
 
     voltage_kv: Positive | None = None

@@ -1,14 +1,14 @@
 """The base class of every technology."""
 
 from collections.abc import Generator, Iterable
-from typing import Any, ClassVar, Protocol
+from typing import Annotated, Any, ClassVar, Protocol
 
 import attrs
 import numpy as np
 import simpy
 from numpy.typing import ArrayLike
 
-from gridsim.core.checks import NonNegative, Positive
+from gridsim.core.checks import Bounds, NonNegative, Positive
 from gridsim.model.conditions import Conditions
 from gridsim.model.failure import Repairable
 from gridsim.model.names import Name
@@ -48,11 +48,15 @@ class PowerSource(Repairable):
         The running cost: a number, or the name of a profile.
     lifetime_years
         The time over which the investment is spread. The default is the study's horizon.
+    kvar_per_kw
+        The reactive power that goes with each kW, in AC power flow. A negative ratio absorbs it
+        while generating, which holds the voltage down: -0.33 is a power factor of 0.95.
     """
 
     unit_cost: NonNegative = 0.0
     cost_per_kwh: float | Name = 0.0
     lifetime_years: Positive | None = None
+    kvar_per_kw: Annotated[float, Bounds(-10, 10)] = 0.0
 
     #: Whether it is a connection to the wider grid, which protection and islanding look for.
     is_main_supply: ClassVar[bool] = False
@@ -84,7 +88,7 @@ class PowerSource(Repairable):
         return None
 
     def held_voltage_pu(self) -> float:
-        """The voltage that it holds in the AC check, if it is a main supply."""
+        """The voltage that it holds in AC power flow, if it is a main supply."""
         return 1.0
 
     def snapshot_charge_cost_per_kwh(self) -> float | None:

@@ -1,8 +1,9 @@
 """A study: a network, its technologies, the weather and the economics."""
 
+import math
 import typing
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import attrs
 import numpy as np
@@ -15,7 +16,7 @@ from gridsim.core.frozen import FrozenDict, as_tuple
 from gridsim.model.economics import Economics
 from gridsim.model.feeder import Feeder
 from gridsim.model.names import Name, as_name
-from gridsim.model.network import Network
+from gridsim.model.network import Network, as_limits, voltage_limit_faults
 from gridsim.model.plan import Candidate
 from gridsim.model.planning import Planning
 from gridsim.model.source import PowerSource
@@ -47,6 +48,10 @@ class Study(Checked, Summarised):
         The limits of each technology that a plan may add.
     profiles
         Daily profiles by name: 24 values, the first for 00:00 to 01:00.
+    power_flow
+        ``"ac"`` dispatches with losses and voltages, and needs every feeder's impedance.
+    voltage_limits_pu
+        ``(low, high)``, which AC dispatch keeps and the AC check tests. A node may have its own.
     timeseries
         Measured profiles: a ``TimeSeries``, or a pandas table with a DatetimeIndex.
     assumptions
@@ -55,6 +60,8 @@ class Study(Checked, Summarised):
 
     name: str = "study"
     network: Network
+    power_flow: Literal["dc", "ac"] = "dc"
+    voltage_limits_pu: tuple[float, float] | None = attrs.field(default=None, converter=as_limits)
     technologies: Mapping[str, PowerSource] = attrs.field(factory=dict, converter=_by_name)
     candidates: Mapping[str, Candidate] = attrs.field(factory=dict, converter=_by_name)
     economics: Economics = Economics()
@@ -126,7 +133,32 @@ class Study(Checked, Summarised):
                 yield Fault(("sources", row, "technology"), message)
         for name, candidate in self.candidates.items():
             yield from (f.inside("candidates", name) for f in self._limit_faults(name, candidate))
+        yield from voltage_limit_faults(self.voltage_limits_pu)
         yield from self._profile_faults()
+        if self.power_flow == "ac":
+            yield from ac_faults(self)
+            yield from self._held_voltage_faults()
+
+    def _held_voltage_faults(self) -> Iterator[Fault]:
+        supplies = {name: each for name, each in self.technologies.items() if each.is_main_supply}
+        if not any(each.units and each.technology in supplies for each in self.network.sources):
+            yield Fault(("sources",), "AC power flow needs a main supply to hold the voltage")
+        for name in supplies.keys() & self.candidates.keys():
+            yield Fault(
+                ("candidates", name),
+                'a main supply cannot be a candidate with power_flow = "ac", because it would hold '
+                "the voltage only once built; offer a Generator, or compare two studies",
+            )
+        for name in (name for name, each in supplies.items() if each.kvar_per_kw):
+            message = "a main supply gives whatever holds its voltage; remove this key"
+            yield Fault(("technologies", name, "kvar_per_kw"), message)
+        held: dict[str, float] = {}
+        for row, source in enumerate(self.network.sources):
+            if supply := supplies.get(source.technology):
+                voltage_pu = supply.held_voltage_pu()
+                if held.setdefault(source.node, voltage_pu) != voltage_pu:
+                    message = "two main supplies at this node hold different voltages; use one"
+                    yield Fault(("sources", row, "node"), message)
 
     def _limit_faults(self, name: str, candidate: Candidate) -> Iterator[Fault]:
         if name not in self.technologies:
@@ -195,3 +227,20 @@ class Study(Checked, Summarised):
 def all_profiles(study: Study) -> dict[str, Floats]:
     daily = {name: np.array(values) for name, values in study.profiles.items()}
     return daily | dict(study.timeseries.columns if study.timeseries else {})
+
+
+def ac_faults(study: Study) -> list[Fault]:
+    """The impedances and voltages that the study lacks for an AC power flow."""
+    network, faults = study.network, []
+    closed = [
+        (name, feeder.impedance_ohm)
+        for name, feeder in zip(network.feeder_names, network.feeders, strict=True)
+        if not feeder.normally_open
+    ]
+    for key, part in (("resistance", "real"), ("reactance", "imag")):
+        if missing := [name for name, ohm in closed if math.isnan(getattr(ohm, part))]:
+            message = f"AC power flow needs it, or {key}_ohm_per_km, for {listing(missing)}"
+            faults.append(Fault(("feeders", f"{key}_ohm"), f"{message}; give 0 for a switch"))
+    if any(map(math.isnan, network.node_voltages_kv.values())):
+        faults.append(Fault(("voltage_kv",), "is missing, and AC power flow needs it"))
+    return faults

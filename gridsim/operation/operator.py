@@ -15,7 +15,7 @@ from gridsim.operation.protection import Protection
 from gridsim.operation.steps import Steps
 from gridsim.operation.stores import NUDGE_PER_KWH, Stores
 from gridsim.operation.trading import Inputs, Tariffs, open_market
-from gridsim.powerflow.engines import choose_engine
+from gridsim.powerflow.engines import engine_for
 from gridsim.powerflow.market import Dispatch, Engine, Market
 
 # A load that happens to draw nothing still has customers, so it bids for a trickle.
@@ -82,7 +82,7 @@ class Operator:
             return engine.dispatch(engine.prepare(market), np.ones(columns))
 
     def _engine_with(self, columns: int) -> Engine:
-        return choose_engine(self.layout.grid, self.stores.column_node[:columns])
+        return engine_for(self.layout, columns=self.stores.columns[:columns])
 
     def run(self, steps: Steps, inputs: Inputs, start_kwh: Floats) -> Operation:
         """Dispatch consecutive steps, from these states of charge."""

@@ -1,22 +1,21 @@
 """Load that is shed although nothing has failed, and the limits that cause it."""
 
-from collections import Counter
-
 import attrs
 import numpy as np
 
 from gridsim.arrays.draws import Draws
 from gridsim.arrays.layout import Layout
-from gridsim.core.arrays import YEAR_H, Floats
+from gridsim.core.arrays import YEAR_H
+from gridsim.core.display import rounded
 from gridsim.core.errors import listing
 from gridsim.model.plan import Plan
 from gridsim.model.study import Study
-from gridsim.operation.accounts import SHED_TOLERANCE_KW, Accounts
+from gridsim.operation.accounts import Accounts
+from gridsim.operation.limits import Limits
 from gridsim.operation.protection import Protection
 from gridsim.operation.steps import Steps
 from gridsim.operation.trading import Inputs, open_market
-from gridsim.powerflow.engines import choose_engine
-from gridsim.powerflow.market import Dispatch
+from gridsim.powerflow.engines import engine_for
 
 _HOURS = 2400
 _MOST_VALUES = 3_000_000
@@ -45,15 +44,15 @@ class Shortfall:
         steps = Steps.healthy(np.arange(len(step)), len(layout.sites))
         inputs = Inputs.of(Draws(layout, step % cycle, (0, "shortfall")))
         market, tariffs, _ = open_market(layout, steps, inputs, Protection(layout).during(steps))
-        engine = choose_engine(layout.grid, layout.column_node)
+        engine = engine_for(layout)
         dispatch, size_kw = engine.dispatch(engine.prepare(market), units), market.size_kw(units)
         shed_kw = Accounts.of(layout, tariffs, size_kw, dispatch).shed_kw
-        worth = np.where(shed_kw > 0, market.price_per_kwh, np.inf).min(axis=1, initial=np.inf)
+        causes = Limits(layout).shedding_causes(size_kw, dispatch, shed_kw)
         total_kw = shed_kw.sum(axis=1)
         return cls(
             shed_kw=float(total_kw.mean()),
             share_of_hours=float((total_kw > 0).mean()),
-            limits=_limits(layout, size_kw, dispatch, total_kw, worth),
+            limits=tuple(limit for limit, _ in causes.most_common()),
         )
 
     @property
@@ -69,7 +68,7 @@ def shortfall_notes(study: Study, plan: Plan) -> tuple[str, ...]:
         return ()
     return (
         f"With {'the' if plan else 'no'} plan and nothing failed, load is shed in "
-        f"{100 * found.share_of_hours:.3g} % of hours, {_rounded(found.shed_kw)} kW on average "
+        f"{100 * found.share_of_hours:.3g} % of hours, {rounded(found.shed_kw)} kW on average "
         f"over all hours; {found.cause}.",
     )
 
@@ -81,32 +80,6 @@ def yearly_shortfall_note(study: Study, plan: Plan, kwh_per_year: float) -> str:
         found.cause if found.shed_kw else "it is too rare to name a limit, or a process causes it"
     )
     return (
-        f"{_rounded(kwh_per_year)} kWh a year ({_rounded(kwh_per_year / YEAR_H)} kW on average) "
+        f"{rounded(kwh_per_year)} kWh a year ({rounded(kwh_per_year / YEAR_H)} kW on average) "
         f"would be shed with nothing failed; {cause}."
     )
-
-
-def _rounded(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-
-
-def _limits(
-    layout: Layout, size_kw: Floats, dispatch: Dispatch, shed_kw: Floats, worth: Floats
-) -> tuple[str, ...]:
-    """The limits that are reached where power is about as dear as the load that is shed."""
-    grid, sites = layout.grid, layout.site_columns
-    is_scarce = dispatch.nodal_price_per_kwh >= worth[:, None] / 2
-    receiver = np.where(dispatch.flow_kw >= 0, grid.ends[:, 1], grid.ends[:, 0])
-    is_full = (np.abs(dispatch.flow_kw) >= grid.capacity_kw - SHED_TOLERANCE_KW) & grid.closed
-    by_feeder = shed_kw @ (is_full & np.take_along_axis(is_scarce, receiver, axis=1))
-    is_spent = dispatch.power_kw[:, sites] >= size_kw[:, sites] - SHED_TOLERANCE_KW
-    is_main = layout.is_supply | ~layout.is_supply.any()
-    by_site = shed_kw @ (is_spent & is_main & is_scarce[:, layout.site_node])
-    names = layout.study.network.feeder_names
-    blame = Counter(
-        {f"the capacity of {n}": kw for n, kw in zip(layout.site_names, by_site, strict=True)}
-    )
-    for feeder in np.flatnonzero(by_feeder):
-        limit = f"the {_rounded(grid.capacity_kw[feeder])} kW limit of feeder {names[feeder]}"
-        blame[limit] = by_feeder[feeder]
-    return tuple(limit for limit, kw in blame.most_common() if kw > 0)

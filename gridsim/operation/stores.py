@@ -12,6 +12,7 @@ for surplus, and an offer of last resort.
 from collections.abc import Callable
 from typing import Any
 
+import attrs
 import numpy as np
 
 from gridsim.arrays.draws import Draws
@@ -19,7 +20,7 @@ from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import Bools, Floats, Ints
 from gridsim.core.compiled import compiled
 from gridsim.model.conditions import Conditions
-from gridsim.operation.trading import Tariffs, dearest_delivery_per_kwh
+from gridsim.operation.trading import LOSS_SHARE, Tariffs, dearest_delivery_per_kwh
 from gridsim.powerflow.market import Dispatch, Market
 
 NUDGE_PER_KWH = 1e-5  # ranks equal prices; far above the LP's tolerance and below any real cost
@@ -42,7 +43,7 @@ class Stores:
         self.is_managed = np.array([policy is not None for policy in self.policies], bool)
         self.own = layout.site_columns.start + self.sites
         self.added = len(layout.column_node) + np.arange(2 * len(stores)).reshape(2, -1)
-        self.column_node = np.concatenate([layout.column_node, *[layout.site_node[self.sites]] * 2])
+        self.columns = np.concatenate([np.arange(len(layout.column_node)), self.own, self.own])
 
         units = site_units[self.sites]
         self.rated_kw = units * [store.rated_kw for store in stores.values()] * self.is_managed
@@ -87,7 +88,11 @@ class Stores:
         supply = tariffs.running_per_kwh[:, supplies].min(axis=1) if supplies.size else dearest
         shedding = price[:, layout.load_columns].min(axis=1) - layout.longest_path_cost_per_kwh
         backup = np.minimum(dearest + 5 * NUDGE_PER_KWH, shedding - 2 * NUDGE_PER_KWH)[:, None]
-        offer = np.minimum(supply[:, None] + 2 * NUDGE_PER_KWH, backup)
+        offer = supply + 2 * NUDGE_PER_KWH
+        if layout.is_ac:  # losses would outweigh a nudge, but the offer must stay above export
+            export = tariffs.running_per_kwh[:, layout.export_columns].max(axis=1, initial=-np.inf)
+            offer -= np.clip((supply - export) / 2, 0, LOSS_SHARE / 2 * np.abs(supply))
+        offer = np.minimum(offer[:, None], backup)
         price[:, supplies] += 3 * NUDGE_PER_KWH
         offered = np.where(self.is_managed, offer, tariffs.running_per_kwh[:, self.own])
         price[:, self.own] = np.where(self.is_managed, backup - NUDGE_PER_KWH, price[:, self.own])
@@ -95,7 +100,7 @@ class Stores:
         price[:, self.added[0]] = offer - NUDGE_PER_KWH - loss
         price[:, self.added[1]] = backup
         unit_kw[:, self.own] = 0
-        return Market(unit_kw=unit_kw, price_per_kwh=price, feeder_up=market.feeder_up), offered
+        return attrs.evolve(market, unit_kw=unit_kw, price_per_kwh=price), offered
 
     def settle(
         self,

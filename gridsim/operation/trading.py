@@ -11,6 +11,8 @@ from gridsim.operation.protection import Switching
 from gridsim.operation.steps import Steps
 from gridsim.powerflow.market import Market
 
+LOSS_SHARE = 0.5  # more than marginal losses add to a price on a sound network
+
 
 @attrs.frozen(kw_only=True, eq=False)
 class Tariffs:
@@ -97,10 +99,16 @@ def open_market(
     offered = unit_kw[:, traded] >= 0
     offered[:, layout.export_columns] = True
     np.copyto(price[:, traded], tariffs.running_per_kwh, where=offered)
-    market = Market(unit_kw=unit_kw, price_per_kwh=price, feeder_up=switching.feeder_up)
+    market = Market(
+        unit_kw=unit_kw,
+        price_per_kwh=price,
+        feeder_up=switching.feeder_up,
+        supply_up=runs[:, layout.is_switched] if layout.is_ac else None,
+    )
     return market, tariffs, runs
 
 
 def dearest_delivery_per_kwh(layout: Layout, tariffs: Tariffs) -> Floats:
     """In each row, a bound on the cost of power from any source at any node."""
-    return tariffs.running_per_kwh.max(axis=1, initial=0.0) + layout.longest_path_cost_per_kwh
+    dearest = tariffs.running_per_kwh.max(axis=1, initial=0.0) + layout.longest_path_cost_per_kwh
+    return dearest * (1 + LOSS_SHARE * layout.is_ac)

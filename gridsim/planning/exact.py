@@ -85,4 +85,6 @@ def certify(
     if not math.isclose(ecg_per_h, result.ecg_per_h.mean, rel_tol=1e-7, abs_tol=1e-7):
         raise InputError("evaluator: is not the search's; a bound holds only for its own snapshots")
     proof = Exact(gap=gap).run(evaluator, risk=result.risk, time_limit_s=time_limit_s)
-    return attrs.evolve(result, lower_bound_per_h=proof.lower_bound_per_h, limits=proof.limits)
+    notes = tuple(dict.fromkeys(result.notes + problem_of(evaluator).bound_notes()))
+    bound = proof.lower_bound_per_h
+    return attrs.evolve(result, lower_bound_per_h=bound, limits=proof.limits, notes=notes)

@@ -164,6 +164,8 @@ def conclude(
     elapsed_s, plan = watch.elapsed_s, problem.space.plan(best.units)
     costs = problem.costs(best.units[None])[0] if best.costs is None else best.costs
     notes = () if fields.get("has_own_objective") else problem.notes(plan)
+    if fields.get("lower_bound_per_h", -math.inf) > -math.inf:
+        notes += problem.bound_notes()
     if not problem.space.slots:
         notes += ("The study has no candidates, so there was nothing to choose.",)
     if watch.ending != "finished":

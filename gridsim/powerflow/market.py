@@ -5,7 +5,7 @@ power at a price or bids for it. A load bids its shedding price, so to leave a b
 shed it. The engines minimise the cost of used offers, unserved bids and feeders.
 """
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import attrs
 import numpy as np
@@ -20,17 +20,32 @@ class Market:
     unit_kw: Floats  # positive offers, negative bids
     price_per_kwh: Floats
     feeder_up: Bools  # able to carry power. A tie is up only where it makes no loop.
+    supply_up: Bools | None = None  # for AC: which main supplies hold their voltage
 
     def take(self, rows: Ints | Bools | slice) -> "Market":
         return Market(
             unit_kw=self.unit_kw[rows],
             price_per_kwh=self.price_per_kwh[rows],
             feeder_up=self.feeder_up[rows],
+            supply_up=None if self.supply_up is None else self.supply_up[rows],
         )
 
     def size_kw(self, units: Floats) -> Floats:
         """The power of all the units in each column."""
         return self.unit_kw * units
+
+
+class ACDetail(NamedTuple):
+    """What AC adds to a dispatch, by row."""
+
+    voltage_pu: Floats  # NaN where no main supply holds it
+    current_kva: Floats  # each feeder's larger end current, as power at nominal voltage
+    losses_kw: Floats
+    price_per_kvarh: Floats
+
+    @classmethod
+    def empty(cls, rows: int, feeders: int, nodes: int) -> "ACDetail":
+        return cls(*map(np.zeros, ((rows, nodes), (rows, feeders), (rows,), (rows, nodes))))
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -39,8 +54,9 @@ class Dispatch:
 
     cost_per_h: Floats
     power_kw: Floats  # used offers are positive, served bids negative
-    flow_kw: Floats
+    flow_kw: Floats  # into each feeder at its start
     nodal_price_per_kwh: Floats
+    ac: ACDetail | None = None
 
     @classmethod
     def empty(cls, rows: int, columns: int, feeders: int, nodes: int) -> "Dispatch":
@@ -52,8 +68,18 @@ class Dispatch:
         )
 
     def put(self, rows: Ints | Bools | slice, part: "Dispatch") -> None:
-        for field in attrs.fields(Dispatch):
-            getattr(self, field.name)[rows] = getattr(part, field.name)
+        for ours, theirs in zip(self.arrays, part.arrays, strict=True):
+            ours[rows] = theirs
+
+    @property
+    def arrays(self) -> tuple[Floats, ...]:
+        return (
+            self.cost_per_h,
+            self.power_kw,
+            self.flow_kw,
+            self.nodal_price_per_kwh,
+            *(self.ac or ()),
+        )
 
 
 class Engine(Protocol):

@@ -1,5 +1,6 @@
 """The DC optimal power flow in cvxpy (Mena et al. 2014, eq. 8 to 11), for any network."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import cvxpy as cp
@@ -37,8 +38,8 @@ class DCOPF:
         angle = _variable("angle", -angle_limit, angle_limit)
         self.angle_rad = unit_rad * angle
 
-        injection = self.power_kw @ _selector(column_node, self.power_kw.shape[1], grid.nodes)
-        start, end = (_selector(side, self.flow_kw.shape[1], grid.nodes) for side in grid.ends.T)
+        injection = self.power_kw @ selector(column_node, self.power_kw.shape[1], grid.nodes)
+        start, end = (selector(side, self.flow_kw.shape[1], grid.nodes) for side in grid.ends.T)
         self.balance = self.flow_kw @ (start - end) - injection == 0
         self.constraints: list[Any] = [self.balance]
         unserved_cost = -(np.minimum(size_kw, 0) * market.price_per_kwh).sum(axis=1)
@@ -51,8 +52,9 @@ class DCOPF:
         if (priced := np.flatnonzero(grid.cost_per_kwh)).size:
             self.cost_per_h += cp.abs(self.flow_kw[:, priced]) @ grid.cost_per_kwh[priced]
 
-    def problem(self) -> cp.Problem:
-        return cp.Problem(cp.Minimize(cp.sum(self.cost_per_h)), self.constraints)
+    def problem(self, constraints: Iterable[Any] = (), less_per_h: float = 0.0) -> cp.Problem:
+        cost = cp.sum(self.cost_per_h) - less_per_h
+        return cp.Problem(cp.Minimize(cost), [*self.constraints, *constraints])
 
     def solve(self, problem: cp.Problem) -> Dispatch:
         try:
@@ -80,7 +82,7 @@ def _variable(name: str, low: Floats, high: Floats) -> cp.Variable:
     return cp.Variable(low.shape, name=name, bounds=[low, high])
 
 
-def _selector(node: Ints, rows: int, nodes: int) -> sparse.csr_array:
+def selector(node: Ints, rows: int, nodes: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(node)), (np.arange(len(node)), node)), (rows, nodes))
 
 

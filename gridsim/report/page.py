@@ -37,10 +37,13 @@ th, td { padding: .25rem .55rem; text-align: right; border-bottom: 1px solid #e5
 td:first-child, th:first-child, .facts td { text-align: left } .facts td { white-space: normal }
 figure { margin: 1.5rem 0; break-inside: avoid } figcaption { font-weight: 600 } img { width: 100% }
 """
-_LIMITS = (
-    "The power flow is a balanced DC model: it has no losses and no voltages.",
+_POWER_FLOWS = {
+    "dc": "The power flow is a balanced DC model: it has no losses and no voltages.",
+    "ac": "The power flow is a balanced AC model, with losses and voltages.",
+}
+_ERRORS = (
     "A figure after ± is one standard error of the sampling. Bars and bands are 95 % intervals, "
-    "or percentiles in a comparison. None of them covers errors in the data.",
+    "or percentiles in a comparison. None of them covers errors in the data."
 )
 _HEADINGS = {
     "saifi": "SAIFI",
@@ -56,6 +59,7 @@ _HEADINGS = {
     "available_kw": "available, kW",
     "used_kw": "used, kW",
     "demand_kw": "drawn, kW",
+    "curtailed_kw": "curtailed, kW",
 }
 
 
@@ -99,7 +103,7 @@ def render(
         *body,
         "<h2>The study and its assumptions</h2>",
         _facts(summary_rows(description)),
-        _bullets([*description.notes, *_LIMITS]),
+        _bullets([*description.notes, _POWER_FLOWS[study.power_flow], _ERRORS]),
         _facts(
             [
                 ("Economics", study.economics),
@@ -152,6 +156,7 @@ def _search(study: Study, result: SearchResult) -> Iterator[str]:
     yield _table("Units to build", tables.plan_by_node(study, plan))
     yield _table(tables.LIMITS, result.limits)
     yield _table("Technologies", evaluation.technologies)
+    yield _table(tables.CURTAILMENT, evaluation.curtailment)
 
 
 def _reliability(study: Study, result: Reliability, baseline: Reliability | None) -> Iterator[str]:

@@ -7,6 +7,7 @@ from gridsim.model.study import Study
 from gridsim.simulation.result import LABELS, Reliability
 
 LIMITS = "What one more $ or unit of each limit would save, if units were divisible"
+CURTAILMENT = "Generation curtailed, by the limit that causes it"
 
 
 def plan_by_node(study: Study, plan: Plan) -> pd.DataFrame:

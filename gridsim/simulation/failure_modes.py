@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 
+from gridsim.arrays.circuit import Circuit
 from gridsim.arrays.draws import Draws
 from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import YEAR_H, Bools, Floats, Ints
@@ -51,6 +52,10 @@ class FailureModes:
             return forest.below(np.bincount(nodes, minlength=grid.nodes)) > 0
 
         is_helped = holds(layout.site_node[layout.is_switched | layout.study.network.islanding])
+        if layout.is_ac:  # losing a capacitor or a cable lowers the voltage of the rest
+            circuit = Circuit.of(layout)
+            is_helped |= holds(np.flatnonzero(circuit.shunt_kvar > 0))
+            is_helped |= holds(grid.ends[circuit.charging_kvar > 0].ravel())
         is_simple = np.zeros(len(has_first), bool)
         is_simple[: self._feeders] = True
         for stage, happens, is_doubtful in (
@@ -94,7 +99,7 @@ class FailureModes:
         """By node: whether losing its load could change the flow around a loop, and overload it."""
         grid, links = self.layout.grid, Links(self.layout.grid)
         looped = links.looped & (links.state(grid.closed[None]).capacity_kw[0] < self._peak_kw)
-        if (grid.rad_per_kw < 0).any():
+        if self.layout.is_ac or (grid.rad_per_kw < 0).any():
             looped = links.looped
         if not looped.any():
             return np.zeros(grid.nodes, bool)
@@ -115,6 +120,7 @@ class FailureModes:
         supply_kw = self._extremes.site_kw[0] * self.operator.units[layout.site_columns]
         return bool(
             self._is_supplied_in_full
+            and not layout.is_ac
             and not layout.grid.cost_per_kwh.any()
             and (layout.grid.capacity_kw >= self._peak_kw).all()
             and (layout.grid.rad_per_kw >= 0).all()

@@ -78,3 +78,27 @@ def test_a_rare_transfer_is_checked_and_weighed():
     assert check.transfer_voltages_pu == pytest.approx((voltage_pu, 1))
     assert check.violation_probability.mean == pytest.approx(out)
     assert check.losses_kw.mean == pytest.approx(out * (1500 / voltage_pu - 1500), rel=1e-3)
+
+
+def test_curtailment_by_an_export_limit_is_reported():
+    supply = gs.MainSupply(cost_per_kwh=0.2, export_limit_kw=400, export_price_per_kwh=0.1)
+    study = tiny(
+        [line("s", "a", **WIRE)], {"a": 100}, [("a", gs.Generator(rated_kw=20_000))], supply
+    )
+    check = gs.ac_check(study, snapshots=3)
+    assert check.curtailment.curtailed_kw.to_dict() == {
+        "the export limit of the main supply": 19_500
+    }
+    assert (check.curtailed_kw.mean, check.held_at_limits) == (19_500, 3)
+    assert "19,500 kW by the export limit" in check.notes[-1]
+
+
+def test_a_node_that_always_violates_comes_before_one_that_rarely_does_worse():
+    rare = {"failure_rate_per_year": 1, "repair_time_h": 5}
+    feeders = [
+        line("s", "always", **WIRE),
+        line("s", "rarely", resistance_ohm=0, reactance_ohm=0, **rare),
+        line("s", "rarely", **WIRE, normally_open=True),
+    ]
+    check = gs.ac_check(tiny(feeders, {"always": 1000, "rarely": 3000}), sampling="stratified")
+    assert list(check.nodes.index) == ["always", "rarely", "s"]

@@ -1,5 +1,6 @@
 """Numbers, truth values and names from the cells of a table."""
 
+import contextlib
 import datetime
 import functools
 import re
@@ -94,6 +95,12 @@ class Cells:
         kind = base_type(hint)
         if is_numeric(hint):
             return self.number(cell)
+        if typing.get_origin(kind) is tuple:  # as in [0.95, 1.05], or 0,95; 1,05
+            parts = re.split(r"\s*;\s*|,?\s+", str(cell).strip("[]() "))
+            parts = parts[0].split(",") if len(parts) == 1 and "." in parts[0] else parts
+            with contextlib.suppress(ValueError):
+                return [float(part.replace(",", ".")) for part in parts]
+            raise ValueError(f"is {cell!r}; give numbers with a space between, as in 0.95 1.05")
         if kind is bool:
             return _TRUTH.get(str(cell).casefold().replace(",", "."), cell)
         text = as_text(cell, self.table)

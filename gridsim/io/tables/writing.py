@@ -25,6 +25,8 @@ def frame_bytes(frame: pd.DataFrame) -> bytes:
 
 
 def _csv_cell(cell: Any) -> Any:
+    if isinstance(cell, list):
+        return " ".join(map(str, cell))
     if isinstance(cell, bool):
         return str(cell).lower()
     return protect(cell) if isinstance(cell, str) else cell

@@ -29,7 +29,7 @@ class MainSupply(PowerSource):
     export_limit_kw, export_price_per_kwh
         How much surplus it buys, and at what price (a number, or the name of a profile).
     voltage_pu
-        The voltage that it holds in the AC check.
+        The voltage that it holds in AC power flow.
     """
 
     capacity_kw: NonNegative | None = None

@@ -1,4 +1,4 @@
-"""Batches of balanced AC power flows, by power-grid-model."""
+"""The independent judge: balanced AC power flows by power-grid-model."""
 
 from typing import Any
 
@@ -7,7 +7,8 @@ import numpy as np
 
 from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import Bools, Floats
-from gridsim.core.errors import Fault, SolverError, import_extra, listing, refuse
+from gridsim.core.errors import InputError, SolverError, import_extra, refuse
+from gridsim.model.study import ac_faults
 
 _STIFF_VA = 1e20  # the short-circuit power of a supply that holds its voltage
 _LEAST_PU = 1e-7  # on 1 MVA: what a switch's impedance is raised to, so that it can be inverted
@@ -29,7 +30,9 @@ class ACModel:
         feeders = network.feeders
         impedance_ohm = np.array([feeder.impedance_ohm for feeder in feeders], complex)
         voltage_kv = np.array(list(network.node_voltages_kv.values()))
-        refuse(ac_faults(layout))
+        refuse(ac_faults(layout.study))
+        if not layout.is_supply.any():
+            raise InputError("sources: the AC check needs a main supply to hold the voltage")
         impedance_ohm = np.nan_to_num(impedance_ohm)  # a tie that gives none is a switch
         self.pgm = pgm = import_extra("power_grid_model", "ac")
         self._ids = 0
@@ -136,23 +139,3 @@ class ACModel:
             current_kva=current_kva,
             losses_kw=np.where(converged, losses_kw, np.nan),
         )
-
-
-def ac_faults(layout: Layout) -> list[Fault]:
-    network = layout.study.network
-    impedance_ohm = np.array([feeder.impedance_ohm for feeder in network.feeders], complex)
-    names = np.array(layout.study.network.feeder_names, object)
-    faults = [
-        Fault(
-            ("feeders", f"{part}_ohm"),
-            f"the AC check needs it, or {part}_ohm_per_km, for {listing(names[missing])}; "
-            "give 0 for a switch",
-        )
-        for part, values in (("resistance", impedance_ohm.real), ("reactance", impedance_ohm.imag))
-        if (missing := np.isnan(values) & layout.grid.closed).any()
-    ]
-    if np.isnan(list(network.node_voltages_kv.values())).any():
-        faults.append(Fault(("voltage_kv",), "is missing, and the AC check needs it"))
-    if not layout.is_supply.any():
-        faults.append(Fault(("sources",), "the AC check needs a main supply to hold the voltage"))
-    return faults

@@ -1,0 +1,1 @@
+"""The balanced AC optimal power flow: in cvxpy, and compiled."""

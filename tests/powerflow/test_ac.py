@@ -1,0 +1,249 @@
+"""The compiled AC engine against the cone program, and both against power-grid-model."""
+
+import math
+
+import numpy as np
+import pytest
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+
+import gridsim as gs
+from gridsim.evaluation.evaluator import problem_of
+from tests.helpers import PRICED, assert_within, line, tiny
+
+
+def random_feeder(seed, nodes, loops=0, limits=True):
+    """With taps, cables, capacitors, a tie and failures, and enough to curtail and to shed."""
+    rng = np.random.default_rng(seed)
+
+    def feeder(a, b, **more):
+        is_switch = rng.random() < 0.1 and not loops
+        return line(
+            *rng.permutation([a, b]).tolist(),
+            resistance_ohm=rng.uniform(0.3, 3) * (not is_switch),
+            reactance_ohm=rng.uniform(0.2, 3) * (not is_switch),
+            capacitance_nf=rng.choice([0, 0, 800]),
+            tap_ratio=rng.choice([1, 1, 1, 1, 0.99, 1.01]) if not loops else 1,
+            capacity_kw=rng.choice([None, 500, 1500]) if limits else None,
+            cost_per_kwh=0.002 * (seed % 7 == 0),
+            failure_rate_per_h=0.005,
+            repair_time_h=5,
+            **more,
+        )
+
+    feeders = [feeder(rng.integers(max(node - 3, 0), node), node) for node in range(1, nodes)]
+    for extra in range(loops + 1):
+        feeders.append(feeder(*rng.choice(nodes, 2, replace=False), normally_open=extra == loops))
+    loads = [
+        gs.Load(
+            node=n,
+            power_kw=(kw := rng.uniform(20, 500)),
+            reactive_kvar=kw * rng.uniform(0, 0.6),
+            std_fraction=0.5,
+            unserved_cost_per_kwh=rng.choice([1, 1, 3]),
+        )
+        for n in range(nodes)
+    ]
+    placed = [(name, rng.integers(nodes)) for name in ("pv", "pv", "pv", "gas")]
+    return gs.Study(
+        network=gs.Network(
+            voltage_kv=10,
+            nodes=[gs.Node(name=n, shunt_kvar=rng.choice([0, 0, 0, 60])) for n in range(nodes)],
+            feeders=feeders,
+            loads=loads,
+            sources=[gs.Source(node=0, technology="grid")]
+            + [gs.Source(node=node, technology=name) for name, node in placed],
+        ),
+        technologies={
+            "grid": gs.MainSupply(
+                cost_per_kwh=0.14,
+                export_limit_kw=rng.choice([300, 1e4]),
+                export_price_per_kwh=0.05,
+                voltage_pu=rng.uniform(0.99, 1.02),
+            ),
+            "pv": gs.SolarPV(rated_kw=rng.uniform(100, 2500), kvar_per_kw=rng.choice([0, -0.3])),
+            "gas": gs.Generator(rated_kw=400, cost_per_kwh=rng.choice([0.142, 0.4])),
+        },
+        weather=gs.Weather(irradiance_alpha=1, irradiance_beta=1, night_h=(0, 5)),
+        economics=gs.Economics(unserved_cost_per_kwh=1),
+        power_flow="ac",
+        voltage_limits_pu=(0.95, 1.05) if limits else None,
+    )
+
+
+@settings(max_examples=25, phases=[Phase.generate])  # a smaller seed is no simpler
+@given(st.integers(0, 2**32), st.integers(2, 11), st.sampled_from([0, 0, 1]), st.booleans())
+def test_the_engines_agree(seed, nodes, loops, limits):
+    study = random_feeder(seed, nodes, loops, limits)
+    blocks = [
+        problem_of(gs.Evaluator(study, snapshots=6, seed=seed, engine=engine)).block(0)
+        for engine in ("auto", "cvxpy")
+    ]
+    units = blocks[0].layout.base_units
+    ours, theirs = (block.dispatch(units) for block in blocks)
+    # Where power is worth nothing, more losses can pay, and there may be several local optima.
+    is_convex = (theirs.nodal_price_per_kwh > 0.01).all(axis=1)
+    error = np.abs(ours.cost_per_h - theirs.cost_per_h) / (np.abs(theirs.cost_per_h) + 50)
+    assert (error < np.where(is_convex, 1e-5, 3e-3)).all()
+    assert ours.ac.losses_kw[is_convex] == pytest.approx(
+        theirs.ac.losses_kw[is_convex], rel=0.01, abs=0.05
+    )
+    prepared = blocks[0].engine.prepare(blocks[0].market)
+    assert blocks[0].engine.costs(prepared, units[None])[0] == pytest.approx(ours.cost_per_h)
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 2**32), st.integers(2, 25), st.integers(0, 2))
+def test_power_grid_model_finds_the_same_voltages_and_losses(seed, nodes, loops):
+    pytest.importorskip("power_grid_model")
+    study = random_feeder(seed, nodes, loops)
+    ours, judged = gs.Evaluator(study, snapshots=30).evaluate(), gs.ac_check(study, snapshots=30)
+    for side in ("min_voltage_pu", "max_voltage_pu"):
+        theirs = judged.nodes[side][ours.nodes.index]
+        assert ours.nodes[side].to_numpy() == pytest.approx(theirs, abs=1e-6, nan_ok=True)
+    assert ours.losses_kw.mean == pytest.approx(judged.losses_kw.mean, abs=1e-3)
+    assert ours.violation_probability.mean == judged.violation_probability.mean
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_prices_give_the_slope_of_the_cost(seed):
+    study = random_feeder(seed, 8).with_technology(
+        "unit", gs.Generator(rated_kw=1, kvar_per_kw=0.4)
+    )
+    problem = problem_of(gs.Evaluator(study.with_candidate("unit", max_units=500), snapshots=20))
+    plan, step = np.full(8, 20.0), np.eye(8) / 20
+    slopes = problem.block(0).costs_and_slopes(problem.layout.column_units(plan[None])[0])[1]
+    differences = (problem.costs(plan + step) - problem.costs(plan - step)) * 10
+    assert np.median(np.abs(slopes - differences.T)) < 1e-5
+    assert slopes.mean(axis=0) == pytest.approx(differences.mean(axis=1), abs=5e-3)
+
+
+def one_line(load_kw, sources=(), voltage_pu=1.0, **fields):
+    """Five ohms at 10 kV, so that v (1 - v) = P / 20,000 kW."""
+    supply = gs.MainSupply(
+        cost_per_kwh=0.1, export_limit_kw=1e4, export_price_per_kwh=0.1, voltage_pu=voltage_pu
+    )
+    wire = line("s", "a", resistance_ohm=5, reactance_ohm=0, **fields)
+    return tiny(
+        [wire],
+        {"a": load_kw},
+        sources,
+        supply,
+        power_flow="ac",
+        voltage_limits_pu=(0.95, 1.05),
+        economics=PRICED,
+    )
+
+
+ENGINES = pytest.mark.parametrize("engine", ["auto", "cvxpy"])
+
+
+@ENGINES
+def test_losses_and_the_marginal_price_of_one_line(engine):
+    result = gs.Evaluator(one_line(500), snapshots=2, engine=engine).evaluate()
+    voltage_pu = (1 + math.sqrt(0.9)) / 2
+    assert result.min_voltage_pu == pytest.approx(voltage_pu)
+    assert result.ecg_per_h.mean == pytest.approx(0.1 * 500 / voltage_pu)
+    assert result.nodes.price_per_kwh["a"] == pytest.approx(0.1 / math.sqrt(0.9), rel=1e-4)
+
+
+@ENGINES
+def test_load_is_shed_and_generation_curtailed_to_hold_the_voltage(engine):
+    heavy = gs.Evaluator(one_line(9000), snapshots=2, engine=engine).evaluate()
+    assert heavy.shed_kw.mean == pytest.approx(9000 - 20_000 * 0.95 * 0.05)
+    assert "the lower voltage limit at node a" in heavy.notes[0]
+    study = one_line(100, [("a", gs.Generator(rated_kw=3000))])
+    sunny = gs.Evaluator(study, snapshots=2, engine=engine).evaluate()
+    assert sunny.curtailment.curtailed_kw.to_dict() == pytest.approx(
+        {"the upper voltage limit at node a": 2900 - 20_000 * 1.05 * 0.05}, rel=1e-5
+    )
+
+
+@ENGINES
+def test_a_feeder_limits_current_not_power(engine):
+    result = gs.Evaluator(one_line(900, capacity_kw=400), snapshots=2, engine=engine).evaluate()
+    assert result.shed_kw.mean == pytest.approx(900 - 400 * (1 - 400 / 20_000))
+    assert result.feeders.congestion_probability["s-a"] == 1
+
+
+@ENGINES
+@pytest.mark.parametrize("voltage_pu", [0.93, 1.08])
+def test_a_violation_that_nothing_can_remove_is_reported(engine, voltage_pu):
+    result = gs.Evaluator(
+        one_line(100, voltage_pu=voltage_pu), snapshots=2, engine=engine
+    ).evaluate()
+    assert (result.violation_probability.mean, result.shed_kw.mean) == (1, 0)
+    assert "no dispatch can keep" in result.notes[0]
+
+
+def test_load_past_the_point_of_collapse_is_shed():
+    study = one_line(9000).replace(voltage_limits_pu=None)
+    # It is served until a kWh more would cost the 1 $ that shedding does.
+    served_kw = 5000 * (1 - 0.1**2)
+    assert gs.Evaluator(study, snapshots=2).evaluate().shed_kw.mean == pytest.approx(
+        9000 - served_kw, rel=1e-3
+    )
+
+
+def test_two_supplies_each_hold_their_voltage():
+    pytest.importorskip("power_grid_model")
+    wire = {"resistance_ohm": 2, "reactance_ohm": 1}
+    other = gs.MainSupply(cost_per_kwh=0.3, voltage_pu=1.005)
+    study = tiny(
+        [line("s", "a", **wire), line("a", "b", **wire)],
+        {"a": 1000},
+        [("b", other)],
+        gs.MainSupply(cost_per_kwh=0.1),
+        power_flow="ac",
+        economics=PRICED,
+    )
+    ours, theirs = (
+        gs.Evaluator(study, snapshots=2, engine=e).evaluate() for e in ("auto", "cvxpy")
+    )
+    assert ours.ecg_per_h.mean == pytest.approx(theirs.ecg_per_h.mean, rel=1e-5)
+    assert ours.losses_kw.mean == pytest.approx(
+        gs.ac_check(study, snapshots=2).losses_kw.mean, abs=1e-3
+    )
+
+
+def test_a_snapshot_is_a_cone_program_that_takes_constraints():
+    snapshot = gs.Evaluator(one_line(100, [("a", gs.Generator(rated_kw=3000))])).snapshot()
+    assert snapshot.problem.solve() == pytest.approx(-0.1 * 1000, rel=1e-4)
+    tighter = snapshot.solve([snapshot.voltage_squared_pu("a") <= 1.02**2])
+    assert tighter.nodes.voltage_pu["a"] == pytest.approx(1.02)
+    assert tighter.cost_per_h == pytest.approx(-0.1 * 400, rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_simulation_delivers_the_ecg_through_faults_and_ties(seed):
+    study = random_feeder(seed, 6).with_feeders(switching_time_h=1, protection="none")
+    study = study.with_feeders(lambda f: "0" in (f.from_node, f.to_node), protection="breaker")
+    ecg = gs.Evaluator(study, sampling="stratified").evaluate().ecg_per_h
+    assert_within(gs.simulate(study, years=4).cost_per_h, ecg.mean, 4, ecg.stderr, slack=0.02)
+
+
+def test_a_backup_battery_stays_full_although_losses_raise_its_price():
+    battery = gs.Storage(rated_kw=100, energy_kwh=400)
+    result = gs.simulate(
+        one_line(500, [("a", battery)]),
+        years=1,
+        processes=[gs.Outage(part="s-a", start_h=50, duration_h=2)],
+    )
+    stored_kwh = result.dispatch()["t0@a_stored_kwh"]
+    assert stored_kwh[[49, 51, 60]].tolist() == pytest.approx([400, 200, 400])
+
+
+def test_what_ac_cannot_take_is_refused_by_name(ieee13):
+    with pytest.raises(gs.InputError, match=r"resistance_ohm.*1-2"):
+        ieee13.replace(power_flow="ac")
+    with pytest.raises(gs.InputError, match="a main supply cannot be a candidate"):
+        one_line(1).with_candidate("grid", max_units=1)
+    with pytest.raises(gs.InputError, match="the lower limit first"):
+        one_line(1).replace(voltage_limits_pu=(1.05, 0.95))
+
+
+def test_limits_are_saved_with_the_study(tmp_path):
+    study = one_line(900).with_network(nodes=[gs.Node(name="a", voltage_limits_pu=(0.98, 1.1))])
+    gs.save_study(study, tmp_path)
+    assert gs.load_study(tmp_path) == study
+    assert gs.Evaluator(study, snapshots=2).evaluate().min_voltage_pu == pytest.approx(0.98)
