@@ -32,6 +32,14 @@ def _over_cycle(layout: Layout, value: float | str) -> Floats:
     return values[layout.cycle_hour] if value in layout.study.profiles else values
 
 
+def cycle_demand_kw(layout: Layout) -> Floats:
+    """The mean total load at each step of the study's cycle."""
+    profile_kw: dict[str | float, float] = defaultdict(float, {1.0: 0.0})
+    for load in layout.study.network.loads:
+        profile_kw[load.profile or 1.0] += load.power_kw
+    return np.sum([kw * _over_cycle(layout, name) for name, kw in profile_kw.items()], axis=0)
+
+
 def cautions(layout: Layout) -> Iterator[str]:
     """What would make every result misleading, so that each run says it."""
     unsupplied = set(unsupplied_nodes(layout))
@@ -54,10 +62,7 @@ def _cheap_shedding(layout: Layout) -> Iterator[str]:
     economics = layout.study.economics
     price = _over_cycle(layout, economics.price_per_kwh)
     if economics.price_peak_demand_kw:
-        profile_kw: dict[str | float, float] = defaultdict(float)
-        for load in layout.study.network.loads:
-            profile_kw[load.profile or 1.0] += load.power_kw
-        demand_kw = np.sum([kw * _over_cycle(layout, name) for name, kw in profile_kw.items()], 0)
+        demand_kw = cycle_demand_kw(layout)
         price = price * price_factor(demand_kw / economics.price_peak_demand_kw)
     unserved = layout.unserved_cost_per_kwh[layout.load_columns]
     technologies = {name: layout.study.technologies[name] for _, name in layout.sites}

@@ -109,8 +109,7 @@ class Evaluator:
             ecg_per_h=Estimate(investment_per_h + operating.mean, operating.stderr),
             investment=float(vector.dot(self._sample.space.unit_cost)),
             investment_per_h=investment_per_h,
-            layout=sample.layout,
-            sampling=sample.sampling,
+            sample=sample,
             tally=detail,
         )
 

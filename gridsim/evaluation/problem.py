@@ -51,6 +51,12 @@ class Problem(Protocol):
     def notes(self, plan: Plan) -> tuple[str, ...]:
         """What a reader of this plan's cost should know."""
 
+    def has_memory(self, plan: Plan) -> bool:
+        """Whether the simulation of this plan depends on a past that the snapshots lack."""
+
+    def error_notes(self) -> tuple[str, ...]:
+        """What a reader of the error bars should know."""
+
     def bound_notes(self) -> tuple[str, ...]:
         """What a reader of a lower bound should know."""
 

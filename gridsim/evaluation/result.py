@@ -13,6 +13,7 @@ from gridsim.core.display import Rows, Summarised
 from gridsim.core.estimate import Estimate, Moments
 from gridsim.evaluation.curtailment import curtailment_table
 from gridsim.evaluation.notes import stored_energy_notes
+from gridsim.evaluation.sample import Sample
 from gridsim.evaluation.tally import Totals, site_technology
 from gridsim.model.plan import Plan
 from gridsim.operation.limits import Limits
@@ -31,9 +32,12 @@ class Evaluation(Summarised):
     ecg_per_h: Estimate
     investment: float
     investment_per_h: float
-    _layout: Layout
-    _sampling: str
+    _sample: Sample
     _tally: Callable[[], Totals]  # the detail is worked out only if someone asks
+
+    @property
+    def _layout(self) -> Layout:
+        return self._sample.layout
 
     @functools.cached_property
     def _detail(self) -> Totals:
@@ -162,13 +166,13 @@ class Evaluation(Summarised):
     def notes(self) -> tuple[str, ...]:
         """What a reader of these figures should know."""
         notes, lost = stored_energy_notes(self._layout, self.plan), self._totals["lost"]
-        notes += shortfall_notes(self._layout.study, self.plan)
+        notes += shortfall_notes(self._layout.study, self.plan) + self._sample.error_notes()
         if (violated := self.violation_probability).mean:
             notes += (
                 f"With a probability of {violated}, a voltage or a current is past a limit that no "
                 "dispatch can keep. Look at taps, capacitors and the supply's voltage_pu.",
             )
-        if not lost.mean and self._sampling == "plain":
+        if not lost.mean and self._sample.sampling == "plain":
             notes += (
                 f"None of the {lost.count:,} snapshots shed load. That is no certain zero: with "
                 f"95 % confidence, the probability is below {1 - 0.05 ** (1 / lost.count):.2g}.",

@@ -25,7 +25,7 @@ from gridsim.evaluation.notes import bound_notes, stored_energy_notes, voltage_n
 from gridsim.evaluation.strata import Strata
 from gridsim.model.plan import Plan
 from gridsim.model.planning import Sampling
-from gridsim.model.source import classes_in
+from gridsim.model.source import classes_in, has_process
 from gridsim.operation.protection import Protection
 from gridsim.operation.shortfall import shortfall_notes
 from gridsim.operation.steps import Steps
@@ -187,6 +187,18 @@ class Sample:
         notes = stored_energy_notes(self.layout, plan) + voltage_notes(self.layout, plan)
         notes += shortfall_notes(self.study, Plan())
         return notes + shortfall_notes(self.study, plan) if plan else notes
+
+    def has_memory(self, plan: Plan) -> bool:
+        technologies = Layout(self.study, plan).technologies
+        return any(each.store() or has_process(each) for each in technologies)
+
+    def error_notes(self) -> tuple[str, ...]:
+        if not (self.strata and self.strata.is_coarse(self.snapshots)):
+            return ()
+        return (
+            f"{self.snapshots:,} snapshots are too few to meet every failure and every hour, so the "
+            f"error bars may be too narrow. This study needs about {self.strata.wanted_snapshots:,}.",
+        )
 
     def bound_notes(self) -> tuple[str, ...]:
         return bound_notes(self.layout)

@@ -18,6 +18,7 @@ import numpy as np
 
 from gridsim.arrays.draws import Draws
 from gridsim.arrays.layout import Layout
+from gridsim.arrays.review import cycle_demand_kw
 from gridsim.core.arrays import Floats, Ints
 from gridsim.evaluation.chances import Chances
 from gridsim.operation.failures import Forest
@@ -93,7 +94,11 @@ class Strata:
         self._table = _Stratum(*map(np.array, zip(*strata, strict=True)))  # type: ignore[arg-type]
         self._starts = np.append(0, np.cumsum(self._table.chance))
         self._counts = np.bincount(self._table.group, minlength=len(_LEAST_SHARES))
-        self._by_hour = np.argsort(layout.cycle_hour, kind="stable")
+        demand_kw = cycle_demand_kw(layout)
+        self._by_hour = np.lexsort((demand_kw, layout.cycle_hour))
+        # Limits bind in the few hours of highest demand, which a small sample would step over.
+        is_peak = demand_kw[self._by_hour] > np.quantile(demand_kw, 0.99)
+        self._hour_needs = 1.0 + 20 * is_peak * bool(layout.study.timeseries)
         # With one cell for each different hour, a stratum with one part out or none is exact.
         self._variety = _different_hours(layout) if len(parts) == np.count_nonzero(out) else 0
 
@@ -105,6 +110,11 @@ class Strata:
             return 2 * int(alone + self._counts[:_NETWORK].any() * max(alone // 4, 1000))
         cells = self._variety or max(len(self._by_hour), 2400)
         return 2 * int(2.5 * max(cells, 12 * self._counts[_NETWORK]) if len(self._ranks) else cells)
+
+    def is_coarse(self, snapshots: int) -> bool:
+        """Whether so few snapshots may miss an outcome, and not show that in their error."""
+        least = 2 * max(100, 2 * len(self._table.chance), 1.25 * len(self._by_hour))
+        return snapshots < min(least, self.wanted_snapshots)
 
     def edges(self, cells: int) -> Floats:
         """Where to cut the line."""
@@ -121,6 +131,8 @@ class Strata:
             shares[_NETWORK:] *= not counts[:_NETWORK].any()
         elif cells >= 1.25 * counts[_NETWORK] + len(counts):
             least[_NETWORK] = counts[_NETWORK]
+        if not is_exact and cells >= 1.25 * len(self._by_hour) + least.sum():
+            least[_CALM] = len(self._by_hour)
         edges = [np.zeros(1)]
         for group, count in enumerate(_apportion(cells, shares, least)):
             if count:
@@ -129,7 +141,9 @@ class Strata:
                 needs = np.multiply(table.chance, table.harm)[members]
                 if group >= _NETWORK and (is_exact or group == _CALM):  # cut at each hour
                     hours = self._variety or len(self._by_hour)
-                    needs = np.ones(hours * len(members))
+                    needs = (
+                        self._hour_needs[:hours] if count < hours else np.ones(hours * len(members))
+                    )
                     starts = np.interp(
                         np.arange(len(needs) + 1) / hours, range(len(starts)), starts
                     )

@@ -4,7 +4,7 @@ from typing import Literal
 
 from gridsim.core.checks import AtLeastOne, require
 from gridsim.core.errors import InputError, warn
-from gridsim.evaluation.evaluator import Evaluator
+from gridsim.evaluation.evaluator import Evaluator, problem_of
 from gridsim.evaluation.sample import Snapshots
 from gridsim.model.planning import Method, Sampling
 from gridsim.model.study import Study
@@ -85,4 +85,4 @@ def find_plan(
     if certify and isinstance(search, DE) and is_whole:
         result = exact.certify(result, evaluator, gap=gap, time_limit_s=time_limit_s)
     result = validate(result, evaluator, snapshots=validation_snapshots)
-    return verified(result, study, years) if verify else result
+    return verified(result, study, problem_of(evaluator), years) if verify else result

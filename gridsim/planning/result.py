@@ -151,7 +151,7 @@ def _verified(checked: Verification) -> Rows:
         ("Simulated saving", f"{checked.simulated_saving_per_h} $/h, in {checked.years:,} years")
     ]
     if checked.violation_probability is not None:
-        before = checked.baseline_violation_probability
+        before = checked.baseline_violation_probability or "unknown"
         chance = f"{checked.violation_probability} of hours break a limit; {before} with no plan"
         rows.append(("AC check", chance))
     return rows

@@ -28,7 +28,9 @@ def validate(
         cvar_per_h=result.risk.cvar_per_h(costs, fresh.weights),
         baseline_cvar_per_h=result.risk.cvar_per_h(baseline, fresh.weights),
     )
-    notes = dict.fromkeys([*result.notes, *_doubts(result, evaluator_of(problem), validation)])
+    notes = dict.fromkeys(
+        [*result.notes, *fresh.error_notes(), *_doubts(result, evaluator_of(problem), validation)]
+    )
     return attrs.evolve(result, validation=validation, notes=tuple(notes))
 
 
@@ -38,15 +40,16 @@ def _doubts(result: SearchResult, evaluator: Evaluator, validation: Validation) 
     doubts, ecg, saving = [], validation.ecg_per_h, validation.saving_per_h
     promised_saving = evaluator.evaluate().ecg_per_h.mean - result.ecg_per_h.mean
     optimism = max(ecg.mean - result.ecg_per_h.mean, promised_saving - saving.mean)
-    if optimism > max(2 * ecg.stderr, _MATERIAL_SHARE * abs(ecg.mean)):
+    remedy = f"Try more snapshots, such as {10 * result.snapshots:,}"
+    if result.sampling == "plain":
+        remedy += ", or stratified sampling if outages are rare"
+    is_material = optimism > max(2 * ecg.stderr, _MATERIAL_SHARE * abs(ecg.mean))
+    if is_material and validation.snapshots >= result.snapshots:
         doubts.append(
-            f"The plan looks {optimism:,.1f} $/h better on the search's own snapshots than on "
-            "fresh ones, a sign that the search fitted noise. "
-            f"Try more snapshots, such as {10 * result.snapshots:,}."
+            f"On the search's own snapshots the plan costs {result.ecg_per_h.mean:,.1f} $/h and saves "
+            f"{promised_saving:,.1f}; on fresh ones it costs {ecg.mean:,.1f} and saves "
+            f"{saving.mean:,.1f}. That is a sign that the search fitted noise. {remedy}."
         )
     if saving.mean < -2 * saving.stderr and not result.risk.weight:
-        doubts.append(
-            "On fresh snapshots it is cheaper to build nothing. "
-            "Try more snapshots, or the exact method."
-        )
+        doubts.append(f"On fresh snapshots it is cheaper to build nothing. {remedy}.")
     return doubts

@@ -145,3 +145,15 @@ def test_a_snapshot_of_a_transfer_is_a_cvxpy_problem_too():
     evaluator = gs.Evaluator(random_network(4, 6, 0.05), snapshots=60, sampling="stratified")
     solved = [evaluator.snapshot(index).solve() for index in range(0, 60, 3)]
     assert [each.cost_per_h for each in solved] == pytest.approx(evaluator.costs_per_h()[::3])
+
+
+def test_a_small_sample_meets_the_peaks_of_a_measured_year_and_says_that_it_is_small():
+    use = np.random.default_rng(0).random(8760)
+    use[[100, 2000, 2001, 7000]] = 3
+    series = pd.DataFrame({"use": use}, pd.date_range("2025", periods=8760, freq="h"))
+    loads = [gs.Load(node="a", power_kw=100, profile="use")]
+    study = tiny([line("s", "a", capacity_kw=100)], loads, timeseries=series, economics=PRICED)
+    small = gs.Evaluator(study, snapshots=2000, sampling="auto").evaluate()
+    assert_within(small.shed_kw, 4 * 200 / 8760, slack=0.25)
+    assert "too few" in small.notes[-1]
+    assert "too few" not in " ".join(gs.Evaluator(study, sampling="auto").evaluate().notes)

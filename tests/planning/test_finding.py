@@ -81,3 +81,15 @@ def test_load_that_is_shed_with_nothing_failed_is_named_everywhere():
         assert "the 1,000 kW limit of feeder s-a" in note
     weak = tiny([line("s", "a")], {"a": 2000}, supply=gs.MainSupply(capacity_kw=1500))
     assert "the capacity of grid@s" in gs.Evaluator(weak).evaluate().notes[0]
+
+
+def test_a_short_simulation_is_not_trusted_over_the_promise(rbts2):
+    result = gs.find_plan(
+        standby(rbts2),
+        method="exact",
+        snapshots=400,
+        verify=True,
+        years=50,
+        validation_snapshots=4000,
+    )
+    assert "50 years were probably too few" in result.notes[-1]
