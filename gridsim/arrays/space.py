@@ -2,16 +2,27 @@
 
 import functools
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
+from gridsim.core import graph
 from gridsim.core.arrays import Floats, Ints
 from gridsim.core.errors import Fault, InputError, listing, refuse, unknown
 from gridsim.model.plan import Candidate, Plan, Slot, as_plan
 from gridsim.model.study import Study
 
 _ROUNDING = 1 + 1e-12  # a plan that spends the budget to the cent is within it
+
+
+class Sites(NamedTuple):
+    """By technology: at how many nodes it may stand, and what each of those costs."""
+
+    limit: Floats
+    cost: Floats
+    cost_per_h: Floats
+    rank: Ints  # by slot. Slots that are close in rank are close in the network.
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -27,6 +38,7 @@ class PlanSpace:
     slot_limit: Floats
     technology_limit: Floats
     budget: float
+    sites: Sites | None = None  # None if no candidate limits its sites or pays for them
 
     @classmethod
     def of(cls, study: Study) -> "PlanSpace":
@@ -50,6 +62,7 @@ class PlanSpace:
             slot_limit=np.array([_node_limit(study.candidates[t], n) for n, t in slots], float),
             technology_limit=np.array([np.inf if n is None else n for n in limits], float),
             budget=np.inf if economics.budget is None else economics.budget,
+            sites=_sites(study, slots),
         )
 
     @functools.cached_property
@@ -65,15 +78,30 @@ class PlanSpace:
     def most_units(self) -> Floats:
         """The most that each slot could hold alone. A search needs this to be finite."""
         affordable = np.full(len(self.slots), np.inf)
-        np.divide(self.budget * _ROUNDING, self.unit_cost, affordable, where=self.unit_cost > 0)
+        spare = self.budget * _ROUNDING - (self.sites.cost[self.technology] if self.sites else 0)
+        np.divide(spare, self.unit_cost, affordable, where=self.unit_cost > 0)
         limit = np.minimum(self.slot_limit, self.technology_limit[self.technology])
         most = np.floor(np.minimum(limit, affordable))
+        if self.sites:
+            most[(spare < 0) | (self.sites.limit[self.technology] == 0)] = 0
         if endless := {self.technologies[t] for t in self.technology[np.isinf(most)]}:
             raise InputError(
                 f"candidates: nothing limits {listing(sorted(endless))}; "
                 "give max_units, or a unit_cost and economics.budget"
             )
         return most
+
+    def site_counts(self, units: Floats) -> Floats:
+        """The nodes at which each technology stands, for one plan or for each row of them."""
+        return (units > 0) @ self.membership.T
+
+    def investment(self, units: Floats) -> Floats:
+        spent = (units * self.unit_cost).sum(axis=-1)
+        return spent + self.site_counts(units) @ self.sites.cost if self.sites else spent
+
+    def investment_per_h(self, units: Floats) -> Floats:
+        spent = (units * self.unit_cost_per_h).sum(axis=-1)
+        return spent + self.site_counts(units) @ self.sites.cost_per_h if self.sites else spent
 
     def plan(self, units: Floats) -> Plan:
         return Plan({self.slots[slot]: units[slot] for slot in np.flatnonzero(units)})
@@ -95,7 +123,8 @@ class PlanSpace:
         return not (
             np.count_nonzero(units > self.slot_limit)
             or np.count_nonzero(self.membership.dot(units) > self.technology_limit)
-            or units.dot(self.unit_cost) > self.budget * _ROUNDING
+            or self.investment(units) > self.budget * _ROUNDING
+            or (self.sites and (self.site_counts(units) > self.sites.limit).any())
         )
 
     def slot_faults(self, node: str, technology: str, units: int) -> Iterator[Fault]:
@@ -115,6 +144,14 @@ class PlanSpace:
             if (total := plan.total(name)) > limit:
                 yield Fault((), f"{total:,} units of {name} are over its max_units ({limit:,.0f})")
         cost = sum(n * self.unit_cost[self.index[s]] for s, n in plan.items() if s in self.index)
+        for number, name in enumerate(self.technologies if self.sites else ()):
+            assert self.sites
+            count, limit = sum(each == name for _, each in plan), self.sites.limit[number]
+            cost += count * self.sites.cost[number]
+            if count > limit:
+                yield Fault(
+                    (), f"{name} stands at {count:,} nodes, over its max_sites ({limit:,.0f})"
+                )
         if cost > self.budget * _ROUNDING:
             yield Fault((), f"it invests {cost:,.0f}, over the budget of {self.budget:,.0f}")
 
@@ -125,12 +162,49 @@ class PlanSpace:
         yield from self.total_faults(plan)
 
     def repair(self, units: Floats) -> Floats:
-        """Make each row feasible: clip, round, scale to each technology's limit, then to budget."""
-        units = np.minimum(np.round(np.maximum(units, 0)), self.most_units)
+        """Make each row feasible: clip, round, keep the largest sites, and scale to each limit."""
+        units, budget = (
+            np.minimum(np.round(np.maximum(units, 0)), self.most_units),
+            self.budget * _ROUNDING,
+        )
+        spare = np.full((len(units), 1), budget)
+        if sites := self.sites:
+            order = np.argsort(-units * (self.unit_cost + 1e-9), axis=1, kind="stable")
+            kind, units = self.technology[order], np.take_along_axis(units, order, axis=1)
+            for number, limit in enumerate(sites.limit):
+                units[(kind == number) & ((kind == number).cumsum(axis=1) > limit)] = 0
+            units[(sites.cost[kind] * (units > 0)).cumsum(axis=1) > budget] = 0
+            units = np.take_along_axis(units, order.argsort(axis=1), axis=1)
+            spare -= (self.site_counts(units) @ sites.cost)[:, None]
         shrink = _shrinkage(units @ self.membership.T, self.technology_limit)
         units = np.floor(units * shrink[:, self.technology])
         spent = (units * self.unit_cost).sum(axis=1, keepdims=True)
-        return np.floor(units * _shrinkage(spent, self.budget * _ROUNDING))
+        return np.floor(units * _shrinkage(spent, np.maximum(spare, 0)))
+
+
+def _sites(study: Study, slots: tuple[Slot, ...]) -> Sites | None:
+    candidates, network = study.candidates, study.network
+    if all(each.max_sites is None and not each.site_cost for each in candidates.values()):
+        return None
+    index = {name: number for number, name in enumerate(network.node_names)}
+    ends = [(index[f.from_node], index[f.to_node]) for f in network.feeders if not f.normally_open]
+    roots = [
+        index[s.node] for s in network.sources if study.technologies[s.technology].is_main_supply
+    ]
+    walk = graph.spanning_forest(graph.adjacency(len(index), ends, range(len(ends))), roots)
+    rank = {node: place for place, node in enumerate(walk)}
+    cost = np.array([each.site_cost for each in candidates.values()], float)
+    charges = [
+        study.economics.charge_per_h(study.technologies[t].lifetime_years) for t in candidates
+    ]
+    return Sites(
+        limit=np.array(
+            [np.inf if c.max_sites is None else c.max_sites for c in candidates.values()]
+        ),
+        cost=cost,
+        cost_per_h=cost * charges,
+        rank=np.array([rank[index[node]] for node, _ in slots], np.int64),
+    )
 
 
 def _shrinkage(used: Floats, limit: Floats | float) -> Floats:

@@ -29,7 +29,9 @@ def _path(about: str, metavar: str, **options: Any) -> dict[str, Any]:
     return _flag(about, type=Path, metavar=metavar, **options)
 
 
-_STUDY = {"study": _flag("a folder, a .toml file, or ieee13, rbts2 or starter", metavar="STUDY")}
+_STUDY = {
+    "study": _flag("a folder, a .toml file, or bw33, ieee13, rbts2 or starter", metavar="STUDY")
+}
 _FOLDER = {"folder": _path("where to write the study", "DIR")}
 _SEED = {"--seed": _count("the seed of every random draw", 0)}
 _SNAPSHOTS = {

@@ -103,11 +103,11 @@ class Evaluator:
         else:  # a second pass for the detail would cost as much as the first
             totals = detail()
             operating, detail = totals.means["operating"], functools.partial(Totals, *totals)
-        investment_per_h = float(vector.dot(self._sample.space.unit_cost_per_h))
+        investment_per_h = float(sample.space.investment_per_h(vector))
         return Evaluation(
             plan=plan,
             ecg_per_h=Estimate(investment_per_h + operating.mean, operating.stderr),
-            investment=float(vector.dot(self._sample.space.unit_cost)),
+            investment=float(sample.space.investment(vector)),
             investment_per_h=investment_per_h,
             sample=sample,
             tally=detail,

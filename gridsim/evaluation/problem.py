@@ -36,7 +36,10 @@ class Problem(Protocol):
         """The global cost in $/h, plan by snapshot."""
 
     def tangents(self, vector: Floats, weights: sparse.csc_array) -> tuple[Floats, Floats]:
-        """For each row of weights on the snapshots, the weighted cost and its subgradient."""
+        """For each row of weights on the snapshots, the weighted cost and its subgradient.
+
+        This leaves out the cost of sites, which is not convex.
+        """
 
     def fresh(self, plan: Plan, snapshots: int | None = None) -> Self:
         """A copy on snapshots that no search has seen, for this plan and for parts of it."""

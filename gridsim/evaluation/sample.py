@@ -156,7 +156,7 @@ class Sample:
     def costs(self, vectors: Floats) -> Floats:
         units = self.layout.column_units(vectors)
         costs = np.hstack([block.spread(block.operating_costs(units), 1) for block in self])
-        return costs + (vectors * self.space.unit_cost_per_h).sum(axis=1, keepdims=True)
+        return costs + self.space.investment_per_h(vectors)[:, None]
 
     def tangents(self, vector: Floats, weights: sparse.csc_array) -> tuple[Floats, Floats]:
         units = self.layout.column_units(vector[None])[0]
@@ -196,8 +196,9 @@ class Sample:
         if not (self.strata and self.strata.is_coarse(self.snapshots)):
             return ()
         return (
-            f"{self.snapshots:,} snapshots are too few to meet every failure and every hour, so the "
-            f"error bars may be too narrow. This study needs about {self.strata.wanted_snapshots:,}.",
+            f"{self.snapshots:,} snapshots are too few to meet every failure and every hour, so "
+            "the error bars may be too narrow. This study needs about "
+            f"{self.strata.wanted_snapshots:,}.",
         )
 
     def bound_notes(self) -> tuple[str, ...]:
@@ -214,6 +215,7 @@ class Sample:
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256(repr((self.space.slots, self.engine.name)).encode())
+        digest.update(repr(self.space.sites[:3]).encode() if self.space.sites else b"")
         fixed: list[Any] = [self.space, self.layout.grid]
         fixed += [Circuit.of(self.layout)] if self.layout.is_ac else []
         for holder in itertools.chain(

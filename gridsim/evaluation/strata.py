@@ -113,7 +113,7 @@ class Strata:
 
     def is_coarse(self, snapshots: int) -> bool:
         """Whether so few snapshots may miss an outcome, and not show that in their error."""
-        least = 2 * max(100, 2 * len(self._table.chance), 1.25 * len(self._by_hour))
+        least = 2 * max(100, 2 * self._counts.sum(), 1.25 * len(self._by_hour))
         return snapshots < min(least, self.wanted_snapshots)
 
     def edges(self, cells: int) -> Floats:

@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import pandas as pd
 
-from gridsim.core.checks import Checked, Count
+from gridsim.core.checks import Checked, Count, NonNegative
 from gridsim.core.errors import Fault, InputError, refuse
 from gridsim.core.frozen import FrozenDict
 from gridsim.model.failure import short_repr
@@ -100,6 +100,10 @@ class Candidate(Checked):
         The default is all of them.
     max_units_per_node
         One limit for every node, or ``{node: limit}`` for some.
+    max_sites
+        The most nodes at which it may be built.
+    site_cost
+        An investment for each of those nodes, such as a connection, however many units stand there.
     """
 
     max_units: Count | None = None
@@ -107,6 +111,8 @@ class Candidate(Checked):
     max_units_per_node: Count | Mapping[str, int] | None = attrs.field(
         default=None, converter=_as_node_limit
     )
+    max_sites: Count | None = None
+    site_cost: NonNegative = 0.0
 
     __repr__ = short_repr
 

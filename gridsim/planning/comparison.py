@@ -135,7 +135,7 @@ def _capacity(problem: Problem, plan: Plan) -> pd.DataFrame:
     table, space = plan.to_frame().astype({"units": np.int64}), problem.space
     return table.assign(
         mean_kw=table.units * problem.mean_offer_kw(plan),
-        investment=table.units * space.unit_cost[[space.index[slot] for slot in plan]],
+        investment=[float(space.investment(space.vector({s: n}))) for s, n in plan.items()],
     )
 
 

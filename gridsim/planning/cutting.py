@@ -18,7 +18,7 @@ _FEWEST_GROUPS, _MOST_GROUPS = 4, 128  # of snapshots, each with its own cuts
 _CUT_VALUES = 3000  # groups times slots: more groups take fewer rounds, but slow the master
 _ROUNDS_FOR_LIMITS = 30
 _SHORTLIST = 40
-_NOISE_PER_H = 5e-7  # HiGHS lets a cut be broken by a fifth of this
+NOISE_PER_H = 5e-7  # HiGHS lets a cut be broken by a fifth of this
 _PRECISION = 1e-7  # of the master problem, relative to the costs
 
 
@@ -38,7 +38,7 @@ class CuttingPlanes:
     @property
     def tolerance(self) -> float:
         return max(
-            self.gap * abs(self.best.objective), _PRECISION * self.cost_scale, 4 * _NOISE_PER_H
+            self.gap * abs(self.best.objective), _PRECISION * self.cost_scale, 4 * NOISE_PER_H
         )
 
     @property
@@ -131,7 +131,7 @@ class CuttingPlanes:
                 return centre
             if self.limits is not None and (self.is_proven or lowest.bound > self.best.objective):
                 return centre
-            if value - lowest.bound <= max(share * self.tolerance, _NOISE_PER_H):
+            if value - lowest.bound <= max(share * self.tolerance, NOISE_PER_H):
                 return centre
             if fixed is None:
                 self.master.drop_idle_cuts()
@@ -221,7 +221,7 @@ class CuttingPlanes:
                 lower_bound_per_h=bound,
             )
         )
-        if not self.is_proven or self.limits is None:
+        if not self.is_proven:
             self.watch.check()
 
 

@@ -158,6 +158,14 @@ def _random_plans(space: PlanSpace, count: int, rng: np.random.Generator) -> Flo
     most = np.minimum(members @ space.most_units, space.technology_limit)
     totals = rng.random((count, len(most))) * most
     weights = rng.exponential(size=(count, len(space.slots)))
+    if space.sites:  # some of the nodes, from one of them to as many as are allowed
+        counts = np.ceil(
+            rng.random(totals.shape) * np.minimum(space.sites.limit, members.sum(axis=1))
+        )
+        counts[:, np.isinf(space.sites.limit) & (space.sites.cost == 0)] = len(space.slots)
+        for kind, is_member in enumerate(members > 0):
+            places = (-weights[:, is_member]).argsort(axis=1).argsort(axis=1)
+            weights[:, is_member] *= places < np.maximum(counts[:, [kind]], 1)
     units = (totals @ members) * weights / (weights @ members.T @ members)
     # Rounding at random keeps a few units spread over many nodes from all becoming zero.
     return space.repair(np.floor(units + rng.random(units.shape)))

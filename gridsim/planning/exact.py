@@ -8,6 +8,7 @@ import pandas as pd
 from gridsim.core.checks import Checked, Fraction, require
 from gridsim.core.errors import InputError
 from gridsim.evaluation.evaluator import Evaluator, problem_of
+from gridsim.planning.branching import SiteSearch
 from gridsim.planning.cutting import CuttingPlanes
 from gridsim.planning.result import SearchResult, conclude
 from gridsim.planning.risk import NEUTRAL, Risk
@@ -43,7 +44,9 @@ class Exact(Checked):
         problem.check_searchable()
         with Watch(time_limit_s, callback) as watch:
             problem = watch.affordable(problem, 25)
-            search = CuttingPlanes(problem, risk, self.gap, watch)
+            search = (SiteSearch if problem.space.sites else CuttingPlanes)(
+                problem, risk, self.gap, watch
+            )
             search.run()
         if not watch.has_plan:
             raise KeyboardInterrupt  # there is no plan to give yet

@@ -3,7 +3,6 @@
 import attrs
 import highspy
 import numpy as np
-from scipy import sparse
 
 from gridsim.arrays.space import PlanSpace
 from gridsim.core.arrays import Bools, Floats
@@ -33,6 +32,9 @@ class Master:
         self.scale = np.maximum(space.most_units, 1)
         usage = np.vstack([space.unit_cost, space.membership])
         limits = np.append(space.budget, space.technology_limit)
+        if space.sites:  # a slot that is half full takes at least half a site
+            usage = np.vstack([usage, space.membership / self.scale])
+            limits = np.append(limits, space.sites.limit)
         self.limit_scale = (usage * self.scale).max(axis=1, initial=1e-12)
         self.rows = np.hstack([usage / self.limit_scale[:, None], np.zeros((len(usage), pieces))])
         self.ceilings = limits / self.limit_scale
@@ -56,9 +58,17 @@ class Master:
         return highs
 
     def _add_rows(self, highs: highspy.Highs, rows: Floats, most: Floats, scale: Floats) -> None:
-        m = sparse.csr_array(rows * np.append(scale, np.ones(self.pieces)))
+        scaled = rows * np.append(scale, np.ones(self.pieces))
+        row, column = np.nonzero(scaled)
+        starts = np.searchsorted(row, np.arange(len(most)))
         highs.addRows(
-            len(most), np.full(len(most), -np.inf), most, m.nnz, m.indptr, m.indices, m.data
+            len(most),
+            np.full(len(most), -np.inf),
+            most,
+            len(row),
+            starts,
+            column,
+            scaled[row, column],
         )
 
     def add_cuts(self, units: Floats, values: Floats, slopes: Floats) -> None:
@@ -68,11 +78,19 @@ class Master:
         self.rows, self.ceilings = np.vstack([self.rows, rows]), np.append(self.ceilings, ceilings)
         self.idle = np.append(self.idle, np.zeros(self.pieces, np.int64))
 
-    def drop_idle_cuts(self) -> None:
+    def set_sites(self, most: Floats, spent: float) -> None:
+        """Allow each technology this many sites, with this much of the budget gone on them."""
+        first = len(self.limit_scale) - len(most)
+        for row, limit in [(0, self.space.budget - spent), *enumerate(most, first)]:
+            if (ceiling := limit / self.limit_scale[row]) != self.ceilings[row]:
+                self.ceilings[row] = ceiling
+                self.relaxation.changeRowBounds(row, -np.inf, ceiling)
+
+    def drop_idle_cuts(self, solves: int = _IDLE_SOLVES) -> None:
         first = len(self.limit_scale)
         duals = np.array(self.relaxation.getSolution().row_dual)[first:]
         self.idle = np.where(duals == 0, self.idle + 1, 0)
-        if (idle := np.flatnonzero(self.idle > _IDLE_SOLVES)).size >= 5 * self.pieces:
+        if (idle := np.flatnonzero(self.idle > solves)).size >= 5 * self.pieces:
             self.relaxation.deleteRows(len(idle), first + idle)
             self.rows, self.ceilings = (
                 np.delete(a, first + idle, 0) for a in (self.rows, self.ceilings)
@@ -91,6 +109,8 @@ class Master:
             highs.clearSolver()
             highs.run()
             self.watch.check()
+        if highs.getModelStatus() == _Status.kInfeasible and self.space.sites:
+            return Lowest(np.inf, None)
         _require(highs, _Status.kOptimal)
         units = np.array(highs.getSolution().col_value)[: self.slots] * self.scale
         return Lowest(highs.getObjectiveValue(), np.clip(units, low, high))

@@ -183,7 +183,7 @@ def conclude(
         risk=risk,
         ecg_per_h=Estimate.of(costs, problem.weights),
         cvar_per_h=risk.cvar_per_h(costs, problem.weights),
-        investment=float(best.units @ problem.space.unit_cost),
+        investment=float(problem.space.investment(best.units)),
         snapshots=problem.snapshots,
         seed=problem.seed,
         sampling=problem.sampling,

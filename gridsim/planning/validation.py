@@ -46,8 +46,8 @@ def _doubts(result: SearchResult, evaluator: Evaluator, validation: Validation) 
     is_material = optimism > max(2 * ecg.stderr, _MATERIAL_SHARE * abs(ecg.mean))
     if is_material and validation.snapshots >= result.snapshots:
         doubts.append(
-            f"On the search's own snapshots the plan costs {result.ecg_per_h.mean:,.1f} $/h and saves "
-            f"{promised_saving:,.1f}; on fresh ones it costs {ecg.mean:,.1f} and saves "
+            f"On the search's own snapshots the plan costs {result.ecg_per_h.mean:,.1f} $/h and "
+            f"saves {promised_saving:,.1f}; on fresh ones it costs {ecg.mean:,.1f} and saves "
             f"{saving.mean:,.1f}. That is a sign that the search fitted noise. {remedy}."
         )
     if saving.mean < -2 * saving.stderr and not result.risk.weight:

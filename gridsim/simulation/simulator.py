@@ -71,7 +71,7 @@ class Simulator:
         self.operator = Operator(self.layout, simulation.plan)
         self.roster, self.blame = Roster(self.layout), Blame(self.operator)
         self.customers = customers_of(simulation.study)
-        self.investment_per_h = self.operator.vector @ self.layout.space.unit_cost_per_h
+        self.investment_per_h = self.layout.space.investment_per_h(self.operator.vector)
         self.ticks_per_year = YEAR_H * self.roster.steps_per_h
         self.piece_steps = max(
             256, _PIECE_VALUES // (len(self.operator.units) + self.layout.grid.nodes)
