@@ -5,6 +5,7 @@ from gridsim.core.estimate import Estimate
 from gridsim.evaluation.ac_check import ACCheck, ac_check
 from gridsim.evaluation.description import describe
 from gridsim.evaluation.evaluator import Evaluator
+from gridsim.evaluation.hosting import Hosting, hosting_capacity
 from gridsim.evaluation.result import Evaluation
 from gridsim.io.importers import import_network
 from gridsim.io.plan_file import load_plan, save_plan
@@ -61,6 +62,7 @@ __all__ = [
     "Exact",
     "Feeder",
     "Generator",
+    "Hosting",
     "InputError",
     "Load",
     "MainSupply",
@@ -95,6 +97,7 @@ __all__ = [
     "cost_risk_front",
     "describe",
     "find_plan",
+    "hosting_capacity",
     "import_network",
     "load_plan",
     "load_result",

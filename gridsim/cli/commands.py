@@ -23,7 +23,7 @@ from gridsim.io.tables.writing import frame_bytes
 from gridsim.planning.records import plain, to_json
 from gridsim.planning.watch import Progress
 from gridsim.report import tables
-from gridsim.report.page import render
+from gridsim.report.page import png, render
 from gridsim.simulation.result import LABELS
 
 
@@ -271,6 +271,29 @@ def _ac_check(args: Namespace) -> Answer:
     )
 
 
+def _hosting(args: Namespace) -> Answer:
+    study, outputs = _study(args), _Outputs(args, "hosting.json", "hosting.csv")
+    if args.picture:
+        check_free([args.picture], args.force)
+        import_extra("matplotlib", "plot")
+    plan = _plan_file(args.plan, study, args)
+    options = {
+        name: getattr(args, name) for name in ("technology", "curtailed_share", "nodes", "seed")
+    }
+    result = gs.hosting_capacity(study, plan, **options, voltage_limits_pu=args.voltage_limits)
+    files = outputs.write({"hosting.json": result, "hosting.csv": result.nodes.reset_index()})
+    if args.picture:
+        image = png(gs.plot.network, study, plan, hosting=result, height=5.2)
+        files += map(str, write_files({args.picture: image}, overwrite=True))
+    return answer(
+        plain(result) | {"nodes": rows(result.nodes), "files": files},
+        result,
+        table("Nodes, least first", result.nodes.sort_values("hosting_kw"), 40),
+        written(files),
+        notes=result.notes,
+    )
+
+
 def _describe(args: Namespace) -> Answer:
     description = gs.describe(gs.load_study(args.study))
     return answer(plain(description), description, notes=description.notes)
@@ -296,6 +319,7 @@ _COMMANDS: dict[str, Callable[[Namespace], Answer]] = {
     "reliability": _reliability,
     "compare": _compare,
     "ac-check": _ac_check,
+    "hosting": _hosting,
     "describe": _describe,
     "new": _new,
     "import": _import,

@@ -144,6 +144,20 @@ COMMANDS: dict[str, tuple[str, dict[str, dict[str, Any]]]] = {
             **_OUT,
         },
     ),
+    "hosting": (
+        "find how much generation each node could take, and the limit that binds",
+        {
+            **_STUDY,
+            **_PLAN,
+            "--technology": _flag("follow its own power, not a constant one", metavar="NAME"),
+            "--curtailed-share": _number("of the energy that may be curtailed, 0 to 0.99", 0.0),
+            "--nodes": _flag("try only these", nargs="+", metavar="NODE"),
+            **_VOLTAGE_LIMITS,
+            **_SEED,
+            **_OUT,
+            "--picture": _path("draw it on the network", "FILE.png"),
+        },
+    ),
     "describe": ("say what was understood of a study, and what looks wrong", _STUDY),
     "new": (
         "write a small study to start from",

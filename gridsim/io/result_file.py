@@ -6,17 +6,18 @@ from pathlib import Path
 from gridsim.core.errors import InputError
 from gridsim.core.files import write_files
 from gridsim.evaluation.ac_check import ACCheck
+from gridsim.evaluation.hosting import Hosting
 from gridsim.io.tables.text import check_readable
 from gridsim.planning.comparison import Comparison
 from gridsim.planning.records import from_json, to_json
 from gridsim.planning.result import SearchResult
 from gridsim.simulation.result import Reliability
 
-Result = SearchResult | Reliability | Comparison | ACCheck
+Result = SearchResult | Reliability | Comparison | ACCheck | Hosting
 
 
 def save_result(result: Result, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
-    """Write the result of a search, a reliability study, a comparison or an AC check as JSON."""
+    """Write a search, a reliability study, a comparison, an AC check or a hosting study as JSON."""
     if not isinstance(result, Result):
         raise InputError(f"result: a {type(result).__name__} cannot be saved; save its tables")
     return write_files({Path(path): to_json(result)}, overwrite)[0]
@@ -25,4 +26,4 @@ def save_result(result: Result, path: str | os.PathLike[str], *, overwrite: bool
 def load_result(path: str | os.PathLike[str]) -> Result:
     """Read a result that ``save_result`` or ``--out`` wrote, with all its figures and tables."""
     check_readable(Path(path), most_bytes=4_000_000_000)
-    return from_json(Path(path), SearchResult, Reliability, Comparison, ACCheck)
+    return from_json(Path(path), SearchResult, Reliability, Comparison, ACCheck, Hosting)

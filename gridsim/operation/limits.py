@@ -18,10 +18,11 @@ from gridsim.powerflow.ac.network import COLLAPSE_PU
 from gridsim.powerflow.market import Dispatch
 
 VOLTAGE_TOLERANCE_PU, LOADING_TOLERANCE = 1e-5, 1e-5
+EXPORT_LIMIT_NAME = "the export limit of the main supply"
 _ISLAND, _EXPORT_LIMIT, _EXPORT_PRICE, _LOSSES = range(-4, 0)
 _OTHER_CAUSES = (
     "an island's own demand",
-    "the export limit of the main supply",
+    EXPORT_LIMIT_NAME,
     "an export price below the running cost",
     "marginal losses or the cost of feeders",
 )
@@ -82,13 +83,18 @@ class Limits:
         low_pu, high_pu = np.delete([self.low_pu, self.high_pu], roots, axis=1)
         return (np.minimum(voltage_pu - low_pu, high_pu - voltage_pu) < VOLTAGE_TOLERANCE_PU).any(1)
 
+    def is_cheap(self, tariffs: Tariffs) -> Bools:
+        """Row by site: generation that is free, or cheaper than the main supply."""
+        running = tariffs.running_per_kwh[:, self.layout.site_columns]
+        supply = running[:, self.layout.is_supply].min(axis=1, initial=np.inf, keepdims=True)
+        return ((running < supply) & np.isfinite(supply) | (running <= 0)) & self._generates
+
     def curtailed_kw(self, tariffs: Tariffs, size_kw: Floats, dispatch: Dispatch) -> Floats:
-        """Row by site: power that is cheaper than the main supply's, yet is not used."""
-        layout, sites = self.layout, self.layout.site_columns
-        running = tariffs.running_per_kwh[:, sites]
-        supply = running[:, layout.is_supply].min(axis=1, initial=np.inf, keepdims=True)
-        is_cheap = ((running < supply) & np.isfinite(supply) | (running <= 0)) & self._generates
-        spare_kw = np.where(is_cheap, size_kw[:, sites] - dispatch.power_kw[:, sites], 0)
+        """Row by site: cheap power that is not used."""
+        sites = self.layout.site_columns
+        spare_kw = np.where(
+            self.is_cheap(tariffs), size_kw[:, sites] - dispatch.power_kw[:, sites], 0
+        )
         return np.where(spare_kw > 10 * SHED_TOLERANCE_KW, spare_kw, 0.0)
 
     def curtailment_causes(

@@ -8,6 +8,8 @@ import numpy as np
 from gridsim.arrays.layout import Layout
 from gridsim.core import graph
 from gridsim.core.arrays import Floats
+from gridsim.core.errors import InputError
+from gridsim.evaluation.hosting import Hosting
 from gridsim.evaluation.result import Evaluation
 from gridsim.model.plan import Plan, Slot, as_plan
 from gridsim.model.study import Study
@@ -24,12 +26,14 @@ def network(
     *,
     loading: Evaluation | None = None,
     reliability: Reliability | None = None,
+    hosting: Hosting | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The one-line diagram, laid out as a tree unless the nodes have coordinates.
 
     It can show a ``plan`` (marker area follows kW), each feeder's mean ``loading`` in % of its
-    limit, and each load's hours a year without supply from ``reliability``.
+    limit, and either each load's hours a year without supply from ``reliability`` or each node's
+    ``hosting`` capacity.
     """
     layout, ax = Layout(study, Plan()), axes(ax, size=(8, 5))
     from matplotlib.collections import LineCollection, PathCollection
@@ -65,7 +69,18 @@ def network(
 
     dot = 22 if is_small else 7
     mark(slice(None), s=dot / 3, color=GREY, zorder=2)
-    if reliability is None:
+    if hosting is not None:
+        if reliability is not None:
+            raise InputError("give reliability or hosting: both colour the nodes")
+        kw = hosting.nodes.hosting_kw
+        tried = [layout.node_index[name] for name in kw.index]
+        # The few nodes by the supply take far more than the rest, and would use up the colours.
+        top_kw = max(min(kw.max(), 3 * kw.median()), 1)
+        marks = mark(tried, c=kw, s=5 * dot, vmin=0, vmax=top_kw, ec="black", lw=0.5, zorder=3)
+        _colour_bar(
+            ax, marks, "Hosting capacity, kW", extend="max" if kw.max() > top_kw else "neither"
+        )
+    elif reliability is None:
         mark(layout.load_node, s=dot, color="black", zorder=3, label="load")
     else:
         hours = reliability.loads.unavailability_h_per_year.to_numpy()
@@ -117,9 +132,9 @@ def network(
     return ax
 
 
-def _colour_bar(ax: Axes, artist: Any, label: str) -> None:
+def _colour_bar(ax: Axes, artist: Any, label: str, **options: Any) -> None:
     ax.figure.colorbar(
-        artist, ax=ax, label=label, location="bottom", shrink=0.5, aspect=30, pad=0.02
+        artist, ax=ax, label=label, location="bottom", shrink=0.5, aspect=30, pad=0.02, **options
     )
 
 

@@ -222,14 +222,16 @@ def _table(title: str, frame: pd.DataFrame | None) -> str:
     return (f"<h2>{html.escape(title)}</h2>" if title else "") + f'<div class="table">{cells}</div>'
 
 
-def _figure(
-    caption: str, draw: Callable[..., Any], *args: Any, height: float = 3.8, **options: Any
-) -> str:
+def png(draw: Callable[..., Any], *args: Any, height: float = 3.8, **options: Any) -> bytes:
     figure = import_extra("matplotlib.figure", "plot").Figure((9, height), layout="constrained")
     draw(*args, **options, ax=figure.subplots())
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
-    data = base64.b64encode(image.getvalue()).decode()
+    return image.getvalue()
+
+
+def _figure(caption: str, draw: Callable[..., Any], *args: Any, **options: Any) -> str:
+    data = base64.b64encode(png(draw, *args, **options)).decode()
     return (
         f"<figure><figcaption>{caption}</figcaption>"
         f'<img alt="{caption}" src="data:image/png;base64,{data}"></figure>'

@@ -80,7 +80,9 @@ def intact(net):
 )
 def test_flows_agree_with_pandapowers_dc_power_flow(make):
     net = make()
-    flows_kw = gs.Evaluator(intact(net), snapshots=1).evaluate().feeders.flow_kw
+    flows_kw = (
+        gs.Evaluator(intact(net).replace(power_flow="dc"), snapshots=1).evaluate().feeders.flow_kw
+    )
     pp.rundcpp(net, trafo_model="pi")
     for table, column in (("line", "p_from_mw"), ("trafo", "p_hv_mw")):
         for index, mw in net[f"res_{table}"][column].fillna(0).items():

@@ -71,7 +71,9 @@ def test_against_the_whole_problem_as_one_milp(ieee13, budget, weight):
 
 
 def test_with_real_economics_against_one_milp():
-    evaluator = gs.Evaluator(gs.load_study("starter").with_economics(budget=1.2e6), snapshots=40)
+    evaluator = gs.Evaluator(
+        gs.load_study("starter").replace(power_flow="dc").with_economics(budget=1.2e6), snapshots=40
+    )
     assert gs.Exact(gap=1e-6).run(evaluator).objective == pytest.approx(
         solve_whole(evaluator), rel=2e-6
     )

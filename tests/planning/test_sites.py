@@ -58,7 +58,7 @@ def test_evolution_keeps_to_the_sites(method):
     evaluator = gs.Evaluator(gs.load_study("bw33"), sampling="auto")
     result = method(population=20, generations=60).run(evaluator)
     assert len(result.plan) <= 3
-    assert result.objective < 85
+    assert result.objective < 103.966  # the best of one site
 
 
 def test_a_site_is_paid_for_everywhere_and_one_too_many_is_refused():

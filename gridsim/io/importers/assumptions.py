@@ -3,6 +3,7 @@
 import math
 
 from gridsim.io.importers.draft import Draft, Row
+from gridsim.io.importers.voltages import with_ac
 from gridsim.model.economics import Economics
 from gridsim.model.failure import FAILURE_FIELDS, REPAIR_FIELDS
 from gridsim.model.network import Source
@@ -40,8 +41,6 @@ def complete(draft: Draft) -> Study:
         draft.assumed("a load with no count of customers has one")
     if any(row.get("profile") is None for row in draft.loads):
         draft.assumed("a load with no profile is constant")
-    if not any(row.get("cost_per_kwh") for row in draft.feeders):
-        draft.assumed("feeders cost nothing, so a plan's sites are arbitrary where no limit binds")
     draft.assumed("sources trip when they lose the main supply (islanding = false)")
 
     load_kw = math.fsum(row["power_kw"] for row in draft.loads if row["power_kw"] > 0)
@@ -61,12 +60,13 @@ def complete(draft: Draft) -> Study:
         "the main supply is unlimited and never fails, and all its prices and its export limit"
     )
     draft.assumed("everything under [economics], [weather] and [candidates], and pv and battery")
-    return draft.study(
+    study = draft.study(
         planning=Planning(method="exact"),
         economics=Economics(unserved_cost_per_kwh=5, discount_rate=0.06),
         weather=Weather(ambient_c=15, irradiance_alpha=0.5, irradiance_beta=1.5, night_h=(21, 6)),
         candidates=_candidates(draft, load_kw),
     )
+    return with_ac(study)
 
 
 def _name(row: Row) -> str:
@@ -141,7 +141,7 @@ def _candidates(draft: Draft, load_kw: float) -> dict[str, Candidate]:
     for row in draft.loads:
         if row["power_kw"] > 0:
             node_kw[row["node"]] = node_kw.get(row["node"], 0) + row["power_kw"]
-    # Without a limit at each node, a plan would pile everything on one: DC flow sees no voltage.
+    # A limit at each node stands for the roofs and the land that are there.
     each = math.ceil(2 * max(node_kw.values()) / unit_kw)
     return {
         name: Candidate(

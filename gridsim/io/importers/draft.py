@@ -36,6 +36,7 @@ class Draft:
         if buses > MAX_NODES:
             refuse([Fault((name,), f"has over {MAX_NODES:,} buses; import it in parts")])
         self.name, self.frequency_hz = name, frequency_hz
+        self.voltage_limits_pu: tuple[float, float] | None = None
         self.nodes: dict[str, Row] = {}
         self.feeders: list[Row] = []
         self.loads: list[Row] = []
@@ -157,6 +158,7 @@ class Draft:
                 islanding=False,
                 frequency_hz=self.frequency_hz,
             ),
+            voltage_limits_pu=self.voltage_limits_pu,
             technologies=self.technologies,
             profiles=self.profiles,
             assumptions=notes,

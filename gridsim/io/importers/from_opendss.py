@@ -30,6 +30,9 @@ class _Importer:
     def __init__(self, dss: Any) -> None:
         self.dss = dss
         self.draft = Draft(dss.Circuit.Name(), dss.Circuit.NumBuses(), dss.Solution.Frequency())
+        limits_pu = dss.Settings.NormVminpu(), dss.Settings.NormVmaxpu()
+        if limits_pu != (0.95, 1.05):  # OpenDSS's defaults, which the file did not choose
+            self.draft.voltage_limits_pu = limits_pu
         self.by_kind: dict[str, list[str]] = defaultdict(list)
         for name in dss.Circuit.AllElementNames():
             self.by_kind[name.lower().partition(".")[0]].append(name)

@@ -14,6 +14,7 @@ from gridsim.core.errors import InputError, import_extra
 from gridsim.io.importers.assumptions import complete
 from gridsim.io.importers.draft import Draft, Row
 from gridsim.io.importers.transformers import Winding, star_legs, transformer_row
+from gridsim.io.importers.voltages import USUAL_LIMITS_PU
 from gridsim.io.tables.text import read_text
 from gridsim.model.names import as_name
 from gridsim.model.study import Study
@@ -62,6 +63,7 @@ class _Importer:
             self.node[index] = name
             x, y = _coordinates(bus.get("geo"))
             self.draft.nodes[name] = {"voltage_kv": float(bus["vn_kv"]), "x": x, "y": y}
+            self.draft.nodes[name]["voltage_limits_pu"] = _voltage_limits_pu(bus)
         self.switches: dict[tuple[str, int], list[_Element]] = defaultdict(list)
         for _, switch in self.table("switch"):
             self.switches[switch["et"], switch["element"]].append(switch)
@@ -320,3 +322,12 @@ def _coordinates(geo: Any) -> tuple[float | None, float | None]:
         return float(x), float(y)
     except (TypeError, ValueError, KeyError):
         return None, None
+
+
+def _voltage_limits_pu(bus: Row) -> tuple[float, float] | None:
+    """pandapower writes 0 and 2 for no limit, and two equal ones at a bus that is held."""
+    low, high = bus.get("min_vm_pu", 0.0), bus.get("max_vm_pu", 2.0)
+    if not (low > 0 or high < 2):
+        return None
+    low, high = low if low > 0 else USUAL_LIMITS_PU[0], high if high < 2 else USUAL_LIMITS_PU[1]
+    return (float(low), float(high)) if low < high else None

@@ -1,0 +1,72 @@
+"""Turning AC power flow on for an import, with limits that the network keeps as it stands."""
+
+import attrs
+import numpy as np
+
+from gridsim.arrays.circuit import node_limits_pu
+from gridsim.core.errors import InputError, listing
+from gridsim.model.plan import Plan
+from gridsim.model.study import Study, ac_faults
+from gridsim.operation.uncontrolled import Uncontrolled
+from gridsim.powerflow.ac.sweep import FREE
+
+USUAL_LIMITS_PU = 0.9, 1.1
+_CREDIBLE_PU = 0.7, 1.3
+
+
+def with_ac(study: Study) -> Study:
+    """A limit that is broken with no plan would have the plan mend it, so it is widened."""
+    if ac_faults(study) or not study.network.feeders:
+        return _noting(
+            study,
+            "Assumed: DC power flow, because voltages or impedances are missing. So a plan's sites "
+            "are arbitrary where no limit binds.",
+        )
+    try:
+        ac = study.replace(
+            power_flow="ac", voltage_limits_pu=study.voltage_limits_pu or USUAL_LIMITS_PU
+        )
+    except InputError as error:
+        return _noting(study, f"Assumed: DC power flow, because {error.faults[0].message}.")
+    network = Uncontrolled(ac, Plan())
+    voltage_pu, current_kva, _ = network.flows(network.injections_kva)
+    lowest, highest = np.abs(voltage_pu).min(axis=0), np.abs(voltage_pu).max(axis=0)
+    if not _CREDIBLE_PU[0] < lowest.min() <= highest.max() < _CREDIBLE_PU[1]:
+        return _noting(
+            study,
+            "Assumed: DC power flow, because the AC power flow has no credible solution with only "
+            "the main supplies holding the voltage.",
+        )
+    nodes, (low, high) = list(ac.network.nodes), node_limits_pu(ac, USUAL_LIMITS_PU)
+    notes = []
+    if not study.voltage_limits_pu and any(node.voltage_limits_pu is None for node in nodes):
+        notes.append("Assumed: voltage limits of 0.9 and 1.1 pu, where the file gives none.")
+    (outside,) = np.nonzero(((lowest < low) | (highest > high)) & (network.held_pu == FREE))
+    for node in outside:
+        bottom, top = (
+            np.floor(1000 * lowest[node] - 1) / 1000,
+            np.ceil(1000 * highest[node] + 1) / 1000,
+        )
+        limits = float(min(low[node], bottom)), float(max(high[node], top))
+        nodes[node] = nodes[node].replace(voltage_limits_pu=limits)
+    if outside.size:
+        widened = listing(f"{nodes[n].name} to {nodes[n].voltage_limits_pu}" for n in outside)
+        notes.append(f"Widened: voltage limits that are broken with no plan ({widened}).")
+
+    feeders, names = list(ac.network.feeders), ac.network.feeder_names
+    needed_kw, capacity_kw = current_kva.max(axis=0), network.layout.grid.capacity_kw
+    (over,) = np.nonzero(needed_kw > capacity_kw)
+    for feeder in over:
+        remark = f"widened: its limit was {capacity_kw[feeder]:.4g} kW"
+        note = "; ".join(filter(None, [feeders[feeder].note, remark]))
+        feeders[feeder] = feeders[feeder].replace(
+            capacity_kw=float(f"{1.01 * needed_kw[feeder]:.4g}"), note=note
+        )
+    if over.size:
+        widened = listing(f"{names[f]} to {feeders[f].capacity_kw:,g} kW" for f in over)
+        notes.append(f"Widened: feeder limits that are broken with no plan ({widened}).")
+    return _noting(ac.with_network(nodes=nodes, feeders=feeders), *notes)
+
+
+def _noting(study: Study, *notes: str) -> Study:
+    return attrs.evolve(study, assumptions=(*study.assumptions, *notes))
