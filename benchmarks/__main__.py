@@ -7,6 +7,7 @@ NAMES = (
     "exact",
     "reliability",
     "rare_outages",
+    "ac",
     "workers",
     "networks_at_scale",
     "validation",

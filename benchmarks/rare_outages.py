@@ -85,7 +85,7 @@ def main() -> None:
         seconds = process("plan", str(folder), "--method", "exact")[0]
         show("rbts2 with diesel sets, exact plan", seconds, "s", most=15)
         for name, gap, most_s in (("mv_oberrhein", "0.001", 30), ("lv_schutterwald", "0.001", 60)):
-            study = gs.import_network(getattr(pandapower.networks, name)())
+            study = gs.import_network(getattr(pandapower.networks, name)()).replace(power_flow="dc")
             gs.save_study(study, folder := Path(scratch, name))
             seconds, peak_mb = process("plan", str(folder), "--gap", gap)
             show(f"{name}, stratified, to 0.1 %", seconds, "s", most=most_s)

@@ -130,3 +130,59 @@ def random_network(seed, nodes, out_share=0.02, loops=0, **fields):
         islanding=bool(rng.integers(3)),
         **fields,
     )
+
+
+def sunny():
+    """The 33-node feeder over a day, with solar so far from the supply that voltage limits it."""
+    homes = [
+        45,
+        40,
+        38,
+        37,
+        38,
+        44,
+        60,
+        74,
+        70,
+        62,
+        60,
+        62,
+        64,
+        61,
+        60,
+        64,
+        76,
+        92,
+        100,
+        98,
+        90,
+        80,
+        66,
+        53,
+    ]
+    sun = [0] * 6 + [40, 150, 330, 520, 680, 780, 800, 750, 620, 450, 260, 100, 20] + [0] * 5
+    network = gs.load_study("bw33").network
+    return gs.Study(
+        network=network.replace(
+            feeders=[feeder for feeder in network.feeders if not feeder.normally_open],
+            loads=[load.replace(profile="homes") for load in network.loads],
+        ),
+        power_flow="ac",
+        voltage_limits_pu=(0.9, 1.05),
+        profiles={"homes": np.divide(homes, 100), "sun": sun},
+        weather=gs.Weather(irradiance_w_per_m2="sun"),
+        economics=gs.Economics(unserved_cost_per_kwh=5, discount_rate=0.06),
+        technologies={
+            "grid": gs.MainSupply(
+                voltage_pu=1.02, cost_per_kwh=0.14, export_limit_kw=1e5, export_price_per_kwh=0.07
+            ),
+            "pv": gs.SolarPV(rated_kw=10, unit_cost=10_000, lifetime_years=25),
+        },
+        candidates={
+            "pv": gs.Candidate(
+                max_units=1200,
+                max_units_per_node=300,
+                nodes=[9, 12, 15, 18, 21, 22, 25, 29, 31, 33],
+            )
+        },
+    )

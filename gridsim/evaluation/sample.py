@@ -85,7 +85,8 @@ class Sample:
         if self.strata is None or self.engine.name == "cvxpy":
             return _PLAIN_SNAPSHOTS
         wanted = self.strata.wanted_snapshots
-        return min(wanted, max(_USUAL_VALUES // self.layout.width // 2 * 2, _PLAIN_SNAPSHOTS))
+        most = _USUAL_VALUES // (3 if self.layout.is_ac else 1) // self.layout.width
+        return min(wanted, max(most // 2 * 2, _PLAIN_SNAPSHOTS))
 
     def block(self, number: int) -> Block:
         checkpoint()

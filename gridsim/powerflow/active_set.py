@@ -4,19 +4,20 @@ It is a primal active-set method. Most columns rest at a bound, and the few that
 There are as many directions as free columns: mixtures of them, each with the states that it
 moves. A direction either moves one held gauge and no other, or is loose and moves none.
 
-It follows a loose direction downhill until a column reaches a bound, a gauge reaches a limit or a
-kink, or the cost stops falling. When none leads downhill it lets go of a gauge, or frees a column,
-whose price says that this pays. Limits are soft, so any start will do.
+The loose directions are kept orthonormal in the curvature of the cost. Rotating all their slope
+into one of them therefore gives Newton's step. It follows that until a column reaches a bound, a
+gauge reaches a limit or a kink, or the cost stops falling. When nothing leads downhill it lets go
+of a gauge, or frees a column, whose price says that it pays. Limits are soft, so any start will do.
 
 Compiled functions that call each other stay in this file, because numba's cache does not notice a
 change in another one.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridsim.core.arrays import Floats
+from gridsim.core.arrays import Floats, Ints
 from gridsim.core.compiled import compiled
 from gridsim.powerflow.linear import Linear, Settled, Wires
 from gridsim.powerflow.pattern import Pattern
@@ -26,17 +27,30 @@ _LOOSE = -1
 _NO: Any = np.int64(-1)  # with a bare number, numba would compile each callee twice
 _STILL = 1e-8  # for each kW moved: a smaller rate is rounding, and too small to pivot on
 _NEAR = 1e-7  # a gauge this close to a kink is on it
+_STIFF = 1e-12  # a made-up curvature, for directions that have none
 _FLAT = 1e-9  # a share of the prices: a smaller slope is not worth following
 
 # A gauge lies between two kinks, `below` and `above`, where its cost has `slope`. On a kink the two
 # are equal. It is `held` there once a direction of its own can move it.
 _SPAN = np.dtype(
-    [("below", "f8"), ("above", "f8"), ("slope", "f8"), ("move", "c16"), ("is_held", "?")],
+    [("below", "f8"), ("above", "f8"), ("slope", "f8"), ("is_held", "?")],
     align=True,
 )
 
 _inlined = compiled(_nrt=False, forceinline=True, error_model="numpy")
-_plain = compiled(_nrt=False, error_model="numpy")
+_plain = compiled(_nrt=False, error_model="numpy", fastmath={"contract", "reassoc"})
+
+
+class _Work(NamedTuple):
+    """Arrays by direction, or by the slot of a free column."""
+
+    states: Any  # direction by node
+    shares: Floats  # direction by slot
+    free: Ints  # the column in each slot
+    held: Ints  # the gauge that each direction moves, or _LOOSE
+    rates: Floats
+    spans: Any  # by gauge
+    pressure: Any  # by node
 
 
 @_inlined
@@ -114,7 +128,7 @@ def _press(gauge: Any, ends: Any, force: complex, gradient: Any) -> None:
     gradient[ends[1]] += gauge.end.conjugate() * force
 
 
-@_inlined
+@_plain
 def _dot(a: Any, b: Any) -> float:
     total = 0.0
     for node in range(len(a)):
@@ -136,112 +150,154 @@ def _span_from(gauge: Any, at: float, rising: bool) -> tuple[float, float, float
 
 
 @_plain
-def _mix(states: Any, shares: Floats, count: int, into: int, source: int, amount: float) -> None:
-    for node in range(states.shape[1]):
-        states[into, node] += amount * states[source, node]
+def _mix(work: _Work, count: int, into: int, kept: float, source: int, added: float) -> None:
+    states, shares = work.states.view(np.float64), work.shares
+    for part in range(states.shape[1]):
+        states[into, part] = kept * states[into, part] + added * states[source, part]
     for slot in range(count):
-        shares[into, slot] += amount * shares[source, slot]
+        shares[into, slot] = kept * shares[into, slot] + added * shares[source, slot]
 
 
 @_plain
-def _free(wires: Wires, matrix: Any, gauges: Any, column: int, count: int, work: Any) -> None:
+def _length(work: _Work, count: int, way: int) -> float:
+    """The most kW that a direction moves in any column."""
+    length = 0.0
+    for slot in range(count):
+        length = max(length, abs(work.shares[way, slot]))
+    return length
+
+
+@_plain
+def _gather(work: _Work, count: int, least: float) -> int:
+    """Rotate the loose directions until just one has a rate. Return it, or -1 if none has."""
+    states, shares, rates, way = work.states.view(np.float64), work.shares, work.rates, _NO
+    for other in range(count):
+        if work.held[other] != _LOOSE or abs(rates[other]) <= least * _length(work, count, other):
+            continue
+        if way < 0:
+            way = other
+            continue
+        whole = np.hypot(rates[way], rates[other])
+        c, s, rates[way], rates[other] = rates[way] / whole, rates[other] / whole, whole, 0.0
+        for table, size in ((states, states.shape[1]), (shares, count)):
+            for part in range(size):
+                a, b = table[way, part], table[other, part]
+                table[way, part], table[other, part] = c * a + s * b, c * b - s * a
+    return way
+
+
+@_plain
+def _loosen(wires: Wires, gauges: Any, work: _Work, count: int, way: int) -> None:
+    """Make a direction loose, and orthonormal to the other loose ones."""
+    work.held[way] = _LOOSE
+    for is_last in (False, True):
+        work.pressure[:] = 0
+        for number, gauge in enumerate(gauges):
+            if gauge.weight:
+                ends = wires.gauge_ends[number]
+                _press(
+                    gauge, ends, gauge.weight * _read(gauge, ends, work.states[way]), work.pressure
+                )
+        for other in range(count):
+            overlap = 0.0
+            if work.held[other] == _LOOSE and (other == way) == is_last:
+                for slot in range(count):
+                    overlap += _STIFF * work.shares[way, slot] * work.shares[other, slot]
+                overlap += _dot(work.pressure, work.states[other])
+            work.rates[other] = overlap
+        for other in range(count * (not is_last)):
+            if work.rates[other]:
+                _mix(work, count, way, 1.0, other, -work.rates[other])
+    _mix(work, count, way, work.rates[way] ** -0.5, way, 0.0)
+
+
+@_plain
+def _free(wires: Wires, matrix: Any, gauges: Any, column: int, count: int, work: _Work) -> None:
     """Add a column, and a loose direction that moves it."""
-    states, shares, free, held, _, _ = work
+    states, shares = work.states, work.shares
     states[count] = 0
     for other in range(count + 1):
         shares[count, other] = shares[other, count] = other == count
     states[count, wires.column_node[column]] = wires.column_phasor[column]
     _solve(wires.pattern, matrix, states[count])
-    free[count], held[count] = column, _LOOSE
+    work.free[count] = column
     for other in range(count):
-        gauge = held[other]
+        gauge = work.held[other]
         if gauge != _LOOSE:
             rate = _read(gauges[gauge], wires.gauge_ends[gauge], states[count]).real
             if rate != 0:
-                _mix(states, shares, count, count, other, -rate)
+                _mix(work, count, count, 1.0, other, -rate)
+    _loosen(wires, gauges, work, count + 1, count)
 
 
 @_plain
-def _follow(wires: Wires, row: Any, way: int, fall: float, count: int, work: Any) -> int:
-    """Move along a direction, whose cost falls at this rate. Return the new count of directions."""
+def _follow(wires: Wires, row: Any, way: int, count: int, work: _Work) -> int:
+    """Move downhill along a direction. Return the new count of directions, or -1 if it fails."""
     gauges, size_kw, power_kw, state = row
-    states, shares, free, held, spans, gradient = work
-    bend, step, blocker, pivot = 0.0, np.inf, 0, 0.0
+    states, shares, free, held, rates, spans, _ = work
+    sign, still = -np.sign(rates[way]), _STILL * _length(work, count, way)
+    bend, step, blocker, speed = 0.0, np.inf, _NO, 0.0
     for number, gauge in enumerate(gauges):
-        span, move = spans[number], _read(gauge, wires.gauge_ends[number], states[way])
-        span.move = move
+        span, move = spans[number], sign * _read(gauge, wires.gauge_ends[number], states[way])
         bend += gauge.weight * (move.real**2 + move.imag**2)
-        if not span.is_held and abs(move.real) > _STILL:
+        if not span.is_held and abs(move.real) > still:
             at = gauge.value + _read(gauge, wires.gauge_ends[number], state).real
             room = ((span.above if move.real > 0 else span.below) - at) / move.real
             room = max(room, 0.0) if span.below < span.above else 0.0
-            if room < step or (room == step and abs(move.real) > abs(pivot)):
-                step, blocker, pivot = room, number, move.real
+            if room < step or (room == step and abs(move.real) > abs(speed)):
+                step, blocker, speed = room, number, move.real
     for slot in range(count):
-        rate = shares[way, slot]
-        if abs(rate) > _STILL:
-            size = size_kw[free[slot]]
+        rate, size = sign * shares[way, slot], size_kw[free[slot]]
+        if abs(rate) > still:
             room = ((max(size, 0.0) if rate > 0 else min(size, 0.0)) - power_kw[free[slot]]) / rate
             if room <= step:
-                step, blocker, pivot = max(room, 0.0), -1 - slot, rate
-    is_blocked = not fall < step * bend
-    step = step if is_blocked else fall / bend
+                step, blocker, speed = max(room, 0.0), -1 - slot, rate
+    is_blocked = not abs(rates[way]) < step * bend
+    step = step if is_blocked else abs(rates[way]) / bend
     if not step < np.inf:
         return -1
     for node in range(len(state)):
-        state[node] += step * states[way, node]
+        state[node] += sign * step * states[way, node]
     for slot in range(count):
-        power_kw[free[slot]] += step * shares[way, slot]
+        power_kw[free[slot]] += sign * step * shares[way, slot]
+    if not is_blocked:
+        return count
 
-    if not is_blocked:  # make the other directions conjugate, so that they leave this one level
-        gradient[:] = 0
-        for number, gauge in enumerate(gauges):
-            _press(gauge, wires.gauge_ends[number], gauge.weight * spans[number].move, gradient)
     for other in range(count):
-        if not is_blocked:
-            rate, pivot = _dot(gradient, states[other]), bend
-        elif blocker >= 0:
-            rate = _read(gauges[blocker], wires.gauge_ends[blocker], states[other]).real
+        if blocker >= 0:
+            rates[other] = _read(gauges[blocker], wires.gauge_ends[blocker], states[other]).real
         else:
-            rate = shares[other, -1 - blocker]
-        if other != way and rate != 0:
-            _mix(states, shares, count, other, way, -rate / pivot)
-    if is_blocked and blocker >= 0:
-        _scale(states, shares, count, way, 1 / pivot)
+            rates[other] = shares[other, -1 - blocker]
+    way = _gather(work, count, _STILL / 1000)
+    for other in range(count):
+        if held[other] != _LOOSE and rates[other] != 0:
+            _mix(work, count, other, 1.0, way, -rates[other] / rates[way])
+    if blocker >= 0:
+        _mix(work, count, way, 1 / rates[way], way, 0.0)
         span, held[way] = spans[blocker], blocker
-        span.below = span.above = span.above if pivot > 0 else span.below
+        span.below = span.above = span.above if speed > 0 else span.below
         span.slope, span.is_held = 0.0, True
-    elif is_blocked:
-        slot, count = -1 - blocker, count - 1
-        size = size_kw[free[slot]]
-        power_kw[free[slot]] = max(size, 0.0) if pivot > 0 else min(size, 0.0)
-        for node in range(len(state)):
-            states[way, node] = states[count, node]
-        for other in range(count + 1):
-            shares[way, other] = shares[count, other]
-        for other in range(count):
-            shares[other, slot] = shares[other, count]
-        held[way], free[slot] = held[count], free[count]
-    return count
+        return count
+    slot, last = -1 - blocker, count - 1
+    power_kw[free[slot]] = (
+        max(size_kw[free[slot]], 0.0) if speed > 0 else min(size_kw[free[slot]], 0.0)
+    )
+    _mix(work, count, way, 0.0, last, 1.0)
+    for other in range(last):
+        shares[other, slot] = shares[other, last]
+    held[way], free[slot] = held[last], free[last]
+    return last
 
 
 @_plain
-def _scale(states: Any, shares: Floats, count: int, way: int, factor: float) -> None:
-    for node in range(states.shape[1]):
-        states[way, node] *= factor
-    for slot in range(count):
-        shares[way, slot] *= factor
-
-
-@_plain
-def _settle_row(wires: Wires, problem: Linear, out: Settled, row: int, work: Any) -> bool:
+def _settle_row(wires: Wires, problem: Linear, out: Settled, row: int, work: _Work) -> bool:
     matrix, gauges, state = problem.matrix[row], problem.gauges[row], out.state[row]
     size_kw, price, power_kw = (
         problem.size_kw[row],
         problem.price_per_kwh[row],
         problem.power_kw[row],
     )
-    states, shares, free, held, spans, _ = work
+    states, shares, free, held, rates, spans, _ = work
     gradient, slopes = out.nodal_price[row], out.slope[row]
     _factor(wires.pattern, matrix)
     for node in range(len(state)):
@@ -273,34 +329,34 @@ def _settle_row(wires: Wires, problem: Linear, out: Settled, row: int, work: Any
             out.reading[row, number] = gauge.value + move.real
             _press(gauge, ends, slopes[number] + gauge.weight * move, gradient)
             flat = max(flat, _FLAT / 100 * abs(slopes[number]))  # a penalty magnifies rounding
-        # The steepest loose direction, or else the held gauge that most wants to move.
-        way, fall, sign, is_loose, longest = _NO, 0.0, 0.0, False, 1.0
         for other in range(count):
-            rise, length = _dot(gradient, states[other]), 0.0
+            rates[other] = _dot(gradient, states[other])
             for slot in range(count):
-                rise += shares[other, slot] * price[free[slot]]
-                length = max(length, abs(shares[other, slot]))
-            number = held[other]
-            if number == _LOOSE:
-                _scale(states, shares, count, other, 1 / length)
-                if abs(rise) / length > (fall if is_loose else flat):
-                    way, fall, sign, is_loose = other, abs(rise) / length, -np.sign(rise), True
-                continue
-            slopes[number] = -rise
-            for side in (-1.0, 1.0):
-                slope = _span_from(gauges[number], spans[number].below, side > 0)[2]
-                pull = -side * (rise + slope)
-                if not is_loose and pull > max(fall * length, flat * (1 + length / 1e4)):
-                    way, fall, sign, longest = other, pull / length, side, length
-        if way >= 0 and not is_loose:
-            span = spans[held[way]]
-            span.below, span.above, span.slope = _span_from(gauges[held[way]], span.below, sign > 0)
-            held[way], sign, span.is_held = _LOOSE, sign / longest, False
+                rates[other] += shares[other, slot] * price[free[slot]]
+        way = _gather(work, count, flat)
         if way >= 0:
-            _scale(states, shares, count, way, sign)
-            count = _follow(wires, (gauges, size_kw, power_kw, state), way, fall, count, work)
+            count = _follow(wires, (gauges, size_kw, power_kw, state), way, count, work)
             if count < 0:
                 return False
+            continue
+
+        fall, is_rising = 0.0, False  # of the held gauge that most wants to move
+        for other in range(count):
+            number, length = held[other], _length(work, count, other)
+            if number != _LOOSE:
+                slopes[number] = -rates[other]
+                for side in (-1.0, 1.0):
+                    slope = _span_from(gauges[number], spans[number].below, side > 0)[2]
+                    pull = -side * (rates[other] + slope)
+                    if pull > max(fall * length, flat * (4 + length / 1e4)):
+                        way, fall, is_rising = other, pull / length, side > 0
+        if way >= 0:
+            span = spans[held[way]]
+            span.below, span.above, span.slope = _span_from(
+                gauges[held[way]], span.below, is_rising
+            )
+            span.is_held = False
+            _loosen(wires, gauges, work, count, way)
             continue
 
         for number in held[:count]:
@@ -340,11 +396,12 @@ def _is_among(columns: Any, column: int) -> bool:
 def settle(start: int, stop: int, wires: Wires, problem: Linear, out: Settled) -> None:
     """Solve these rows. It spoils their matrices, and leaves the answer in ``power_kw``."""
     nodes, most = len(wires.pattern.order), min(len(wires.column_node), MOST_FREE)
-    work = (
+    work = _Work(
         np.empty((most, nodes), np.complex128),
         np.empty((most, most)),
         np.empty(most, np.int64),
         np.empty(most, np.int64),
+        np.empty(most),
         np.empty(len(wires.gauge_ends), _SPAN),
         np.empty(nodes, np.complex128),
     )

@@ -177,3 +177,11 @@ def test_ctrl_c_gives_the_best_plan_so_far():
         data = json.loads(process.communicate(timeout=120)[0])
     assert (data["ending"], process.returncode) == ("interrupted", 0)
     assert data["plan"]
+
+
+def test_hosting(tmp_path, capsys):
+    words = ["hosting", "bw33", "--nodes", "18", "33", "--json", "--out", str(tmp_path)]
+    assert main(words) == 0
+    rows = json.loads(capsys.readouterr().out)["nodes"]
+    assert [set(row) for row in rows] == [{"node", "hosting_kw", "limit"}] * 2
+    assert gs.load_result(tmp_path / "hosting.json").nodes.hosting_kw["18"] == rows[0]["hosting_kw"]

@@ -156,3 +156,23 @@ def test_a_json_file_that_is_no_net(tmp_path):
     (tmp_path / "x.json").write_text('{"a": 1}')
     with pytest.raises(gs.InputError, match="not a pandapower network"):
         gs.import_network(tmp_path / "x.json")
+
+
+def test_an_import_plans_within_its_voltage_limits():
+    pytest.importorskip("power_grid_model")
+    study = gs.import_network(networks.create_cigre_network_lv())
+    study = study.replace(candidates={"pv": study.candidates["pv"]})
+    plan = gs.find_plan(study, snapshots=1000, validation_snapshots=2).plan
+    assert plan.total("pv") > 600
+    assert gs.ac_check(study, plan, sampling="auto").violation_probability.mean == 0
+
+
+def test_limits_that_are_broken_with_no_plan_are_widened_and_listed():
+    net = networks.case33bw()
+    net.bus["min_vm_pu"], net.line["max_i_ka"] = 0.95, 0.2
+    study = gs.import_network(net)
+    limits = {node.name: node.voltage_limits_pu for node in study.network.nodes}
+    assert (limits["1"], limits["17"]) == ((0.95, 1.1), (0.912, 1.1))
+    assert sum(note.startswith("Widened") for note in study.assumptions) == 2
+    intact = study.with_feeders(failure_rate_per_year=0)
+    assert gs.Evaluator(intact, snapshots=2).evaluate().shed_kw.mean == 0

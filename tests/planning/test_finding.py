@@ -1,7 +1,7 @@
 import pytest
 
 import gridsim as gs
-from tests.helpers import PRICED, assert_within, line, standby, tiny
+from tests.helpers import PRICED, assert_within, line, standby, sunny, tiny
 
 
 def test_one_call_searches_proves_and_judges(ieee13):
@@ -93,3 +93,21 @@ def test_a_short_simulation_is_not_trusted_over_the_promise(rbts2):
         validation_snapshots=4000,
     )
     assert "50 years were probably too few" in result.notes[-1]
+
+
+def test_solar_is_sited_by_its_voltage_rise():
+    study = sunny()
+    result = gs.find_plan(study, method="exact")
+    assert result.validation.baseline_ecg_per_h.mean == pytest.approx(343.98, abs=0.01)
+    assert result.validation.ecg_per_h.mean == pytest.approx(198.85, abs=0.03)
+    assert gs.simulate(study, result.plan, years=1).cost_per_h.mean == pytest.approx(
+        result.objective
+    )
+    blind = gs.find_plan(study.replace(power_flow="dc"), method="exact")
+    assert "sites ignore voltage" in blind.notes[0]
+    lumped = {(node, "pv"): 300 for node in (25, 29, 31, 33)}
+    assert gs.Evaluator(study, sampling="auto").evaluate(lumped).ecg_per_h.mean == pytest.approx(
+        256.62, abs=0.02
+    )
+    pytest.importorskip("power_grid_model")
+    assert gs.ac_check(study, result.plan, sampling="auto").violation_probability.mean == 0
