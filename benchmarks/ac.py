@@ -26,11 +26,14 @@ def noisy(study: gs.Study) -> gs.Study:
 def feeder(nodes: int) -> gs.Study:
     """A random tree that drops about 5 % at its peak, with solar on offer at every node."""
     rng, base = np.random.default_rng(0), sunny()
-    parent = [int(rng.integers(max(n - 30, 0), n)) if n % 200 > 1 else 0 for n in range(nodes)]
+    parent = [
+        int(rng.integers(max(n - 30, n - n % 200 + 1), n)) if n % 200 > 1 else 0
+        for n in range(nodes)
+    ]
     behind, ohm = np.ones(nodes), np.zeros(nodes)
     for node in range(nodes - 1, 0, -1):
         behind[parent[node]] += behind[node]
-        ohm[node] = 25 / behind[node] ** 0.9
+        ohm[node] = 12 / behind[node] ** 0.9
     failing = {"failure_rate_per_year": 0.01, "repair_time_h": 4, "switching_time_h": 1}
     feeders = [
         gs.Feeder(

@@ -67,7 +67,7 @@ class ACNetwork:
         """For rows that are in these states."""
         rows, lanes = (
             np.argsort(state, kind="stable"),
-            min(max(_BATCH_VALUES // len(self.net.shunt), 8), 64),
+            min(max(_BATCH_VALUES // len(self.net.shunt), 8), sweep.LANES),
         )
         in_state = np.arange(len(rows)) - np.searchsorted(state[rows], state[rows])
         first = np.append(np.flatnonzero(in_state % lanes == 0), len(rows))

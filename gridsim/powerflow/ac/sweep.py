@@ -25,6 +25,11 @@ FREE, DEAD = 0.0, -1.0  # in place of a held voltage
 _SETTLED_PU = 1e-7
 _MOST_PASSES = 40
 
+# Each node has one row of the workspace, which holds these in turn, each for a batch of hours.
+# Only with fixed offsets does the compiler see that they do not overlap, and vectorise the loops.
+LANES = 64
+_P, _Q, _V_RE, _V_IM, _RE, _IM, _KWH, _KVARH = (np.uint64(LANES * plane) for plane in range(8))
+
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "nsz"}}
 _inner = compiled(_nrt=False, **_OPTIONS)
 
@@ -111,113 +116,109 @@ def _factor(net: Net, up: Bools, held: Floats, matrix: Any) -> None:
 
 
 @compiled(_nrt=False, forceinline=True, **_OPTIONS)
-def _subtract(z: Floats, into: Any, source: Any, factor: complex, lanes: Any) -> None:
+def _subtract(work: Floats, into: Any, source: Any, factor: complex, lanes: Any) -> None:
     a, b = factor.real, factor.imag
     for lane in range(lanes):
-        re, im = z[source, 0, lane], z[source, 1, lane]
-        z[into, 0, lane] -= a * re - b * im
-        z[into, 1, lane] -= a * im + b * re
+        re, im = work[source, _RE + lane], work[source, _IM + lane]
+        work[into, _RE + lane] -= a * re - b * im
+        work[into, _IM + lane] -= a * im + b * re
 
 
 @_inner
-def _solve(pattern: Pattern, matrix: Any, z: Floats, lanes: Any) -> None:
-    """In place. ``z`` is node by (real, imaginary) by lane."""
+def _solve(pattern: Pattern, matrix: Any, work: Floats, lanes: Any) -> None:
+    """In place, on ``_RE`` and ``_IM``."""
     nodes = len(pattern.order)
     for step in range(nodes):
         node = uint64(pattern.order[step])
         a, b = matrix[node].real, matrix[node].imag
         for lane in range(lanes):
-            re, im = z[node, 0, lane], z[node, 1, lane]
-            z[node, 0, lane], z[node, 1, lane] = a * re - b * im, a * im + b * re
+            re, im = work[node, _RE + lane], work[node, _IM + lane]
+            work[node, _RE + lane], work[node, _IM + lane] = a * re - b * im, a * im + b * re
         for pair in range(pattern.first[step], pattern.first[step + 1]):
-            _subtract(z, uint64(pattern.neighbour[pair]), node, matrix[nodes + 2 * pair + 1], lanes)
+            _subtract(
+                work, uint64(pattern.neighbour[pair]), node, matrix[nodes + 2 * pair + 1], lanes
+            )
     for step in range(nodes - 1, -1, -1):
         node = uint64(pattern.order[step])
         for pair in range(pattern.first[step], pattern.first[step + 1]):
-            _subtract(z, node, uint64(pattern.neighbour[pair]), matrix[nodes + 2 * pair], lanes)
+            _subtract(work, node, uint64(pattern.neighbour[pair]), matrix[nodes + 2 * pair], lanes)
 
 
 @_inner
-def _settle_voltages(net: Net, matrix: Any, held: Floats, work: Any, lanes: Any) -> None:
-    """From ``power`` to ``voltage``. ``change`` is left with each lane's last step, squared."""
-    power, voltage, fresh, change = work[0], work[1], work[2], work[4]
+def _settle_voltages(
+    net: Net, matrix: Any, held: Floats, work: Floats, change: Floats, lanes: Any
+) -> None:
+    """From the powers to the voltages. ``change`` is left with each lane's last step, squared."""
     for node in range(len(held)):
         for lane in range(lanes):
-            fresh[node, 0, lane], fresh[node, 1, lane] = 1.0, 0.0
-            voltage[node, 0, lane], voltage[node, 1, lane] = 0.0, 0.0
+            work[node, _RE + lane], work[node, _IM + lane] = 1.0, 0.0
+            work[node, _V_RE + lane], work[node, _V_IM + lane] = 0.0, 0.0
     for _ in range(_MOST_PASSES):
         change[:] = 0
         for node in range(uint64(len(held))):
             if held[node] != FREE:
                 for lane in range(lanes):
-                    voltage[node, 0, lane] = fresh[node, 0, lane] = abs(held[node])
-                    fresh[node, 1, lane] = 0.0
+                    work[node, _V_RE + lane] = work[node, _RE + lane] = abs(held[node])
+                    work[node, _IM + lane] = 0.0
                 continue
             for lane in range(lanes):
-                re, im = fresh[node, 0, lane], fresh[node, 1, lane]
-                step = (re - voltage[node, 0, lane]) ** 2 + (im - voltage[node, 1, lane]) ** 2
+                re, im = work[node, _RE + lane], work[node, _IM + lane]
+                step = (re - work[node, _V_RE + lane]) ** 2 + (im - work[node, _V_IM + lane]) ** 2
                 change[lane] = change[lane] if change[lane] > step else step
-                voltage[node, 0, lane], voltage[node, 1, lane] = re, im
-                p, q, scale = power[node, 0, lane], power[node, 1, lane], 1 / (re * re + im * im)
-                fresh[node, 0, lane] = (p * re + q * im) * scale
-                fresh[node, 1, lane] = (p * im - q * re) * scale
+                work[node, _V_RE + lane], work[node, _V_IM + lane] = re, im
+                p, q, scale = work[node, _P + lane], work[node, _Q + lane], 1 / (re * re + im * im)
+                work[node, _RE + lane] = (p * re + q * im) * scale
+                work[node, _IM + lane] = (p * im - q * re) * scale
         unsettled = 0
         for lane in range(lanes):
             unsettled += change[lane] > _SETTLED_PU**2
         if not unsettled:
             return
-        _solve(net.pattern, matrix, fresh, lanes)
+        _solve(net.pattern, matrix, work, lanes)
 
 
 @compiled(_nrt=False, forceinline=True, **_OPTIONS)
-def _current(net: Net, voltage: Floats, feeder: Any, side: int, lane: Any) -> complex:
+def _current(net: Net, work: Floats, feeder: Any, side: int, lane: Any) -> complex:
     here, there = uint64(net.ends[feeder, side]), uint64(net.ends[feeder, 1 - side])
-    near = complex(voltage[here, 0, lane], voltage[here, 1, lane])
-    far = complex(voltage[there, 0, lane], voltage[there, 1, lane])
+    near = complex(work[here, _V_RE + lane], work[here, _V_IM + lane])
+    far = complex(work[there, _V_RE + lane], work[there, _V_IM + lane])
     return net.own[feeder, side] * near + net.mutual[feeder] * far
 
 
 @_inner
-def _drawn_kw(net: Net, up: Bools, voltage: Floats, node: int, lane: Any) -> float:
+def _drawn_kw(net: Net, up: Bools, work: Floats, node: int, lane: Any) -> float:
     """What the feeders take from a held node."""
     total = 0.0
     for entry in range(net.at.first[node], net.at.first[node + 1]):
         if up[net.at.edge[entry]]:
-            total += _current(net, voltage, net.at.edge[entry], net.at.side[entry], lane).real
-    return total * voltage[node, 0, lane]
+            total += _current(net, work, net.at.edge[entry], net.at.side[entry], lane).real
+    return total * work[node, _V_RE + lane]
 
 
 @_inner
-def _read_feeder(net: Net, voltage: Floats, feeder: int, lane: Any) -> tuple[float, float]:
+def _read_feeder(net: Net, work: Floats, feeder: int, lane: Any) -> tuple[float, float]:
     """The power into its start, and its larger end current."""
-    start, end = _current(net, voltage, feeder, 0, lane), _current(net, voltage, feeder, 1, lane)
+    start, end = _current(net, work, feeder, 0, lane), _current(net, work, feeder, 1, lane)
     node = net.ends[feeder, 0]
-    flow_kw = voltage[node, 0, lane] * start.real + voltage[node, 1, lane] * start.imag
+    flow_kw = work[node, _V_RE + lane] * start.real + work[node, _V_IM + lane] * start.imag
     return flow_kw, np.sqrt(max(start.real**2 + start.imag**2, end.real**2 + end.imag**2))
 
 
 @compiled()
-def _workspace(net: Net, batches: Batches) -> Any:
-    lanes = 1
-    for batch in range(len(batches.first) - 1):
-        lanes = max(lanes, batches.first[batch + 1] - batches.first[batch])
-    shape = len(net.shunt), 2, lanes
+def _workspace(net: Net) -> Any:
     matrix = np.empty(len(net.shunt) + 2 * len(net.pattern.neighbour), np.complex128)
-    return matrix, (
-        np.empty(shape),
-        np.empty(shape),
-        np.empty(shape),
-        np.empty(shape),
-        np.empty(lanes),
-    )
+    return (
+        matrix,
+        np.empty((len(net.shunt), 8 * LANES + 8)),
+        np.empty(LANES),
+    )  # padded for the cache
 
 
 @compiled(**_OPTIONS)
 def power_flow(start: int, stop: int, net: Net, batches: Batches, power_kva: Any, out: Any) -> None:
     """For these batches, from each node's injection to ``out``: its complex voltage (NaN with no
     solution), each feeder's current, and what the network takes from each held node."""
-    matrix, work = _workspace(net, batches)
-    power, voltage, change = work[0], work[1], work[4]
+    matrix, work, change = _workspace(net)
     voltage_pu, current_kva, drawn_kw = out
     for batch in range(start, stop):
         rows = batches.rows[batches.first[batch] : batches.first[batch + 1]]
@@ -226,21 +227,23 @@ def power_flow(start: int, stop: int, net: Net, batches: Batches, power_kva: Any
             batches.held_pu[batches.state[rows[0]]],
         )
         _factor(net, up, held, matrix)
-        for lane, row in enumerate(rows):
+        for lane in range(uint64(len(rows))):
+            row = rows[lane]
             for node, kva in enumerate(power_kva[row]):
-                power[node, 0, lane], power[node, 1, lane] = kva.real, kva.imag
-        _settle_voltages(net, matrix, held, work, uint64(len(rows)))
-        for lane, row in enumerate(rows):
+                work[node, _P + lane], work[node, _Q + lane] = kva.real, kva.imag
+        _settle_voltages(net, matrix, held, work, change, uint64(len(rows)))
+        for lane in range(uint64(len(rows))):
+            row = rows[lane]
             solved = 1.0 if change[lane] <= _SETTLED_PU**2 else np.nan
             for node in range(len(held)):
                 voltage_pu[row, node] = solved * complex(
-                    voltage[node, 0, lane], voltage[node, 1, lane]
+                    work[node, _V_RE + lane], work[node, _V_IM + lane]
                 )
                 if held[node] > 0:
-                    drawn_kw[row, node] = _drawn_kw(net, up, voltage, node, uint64(lane))
+                    drawn_kw[row, node] = _drawn_kw(net, up, work, node, lane)
             for feeder in range(len(up)):
                 if up[feeder] and held[net.ends[feeder, 0]] != DEAD:
-                    current_kva[row, feeder] = _read_feeder(net, voltage, feeder, uint64(lane))[1]
+                    current_kva[row, feeder] = _read_feeder(net, work, feeder, lane)[1]
 
 
 @_inner
@@ -274,31 +277,36 @@ def _clear_at(trades: Trades, row: int, columns: Ints, drawn_kw: float) -> float
 
 
 @_inner
-def _settle_prices(net: Net, matrix: Any, held: Floats, work: Any, lanes: Any, passes: int) -> None:
-    """``price`` starts with the held nodes' prices, and ends with each node's for kWh and kvarh."""
-    power, voltage, fresh, price, change = work
+def _settle_prices(
+    net: Net, matrix: Any, held: Floats, work: Floats, change: Floats, lanes: Any, passes: int
+) -> None:
+    """From the held nodes' prices to every node's."""
     for node in range(uint64(len(held))):
         for lane in range(lanes):
-            fresh[node, 0, lane] = price[node, 0, lane] * held[node] if held[node] > 0 else 0.0
-            fresh[node, 1, lane] = 0.0
+            work[node, _RE + lane] = work[node, _KWH + lane] * held[node] if held[node] > 0 else 0.0
+            work[node, _IM + lane] = 0.0
     for _ in range(passes):
-        _solve(net.pattern, matrix, fresh, lanes)
+        _solve(net.pattern, matrix, work, lanes)
         change[:] = 0
         for node in range(uint64(len(held))):
             if held[node] != FREE:
                 continue
             for lane in range(lanes):
-                re, im = voltage[node, 0, lane], voltage[node, 1, lane]
-                x, y, scale = fresh[node, 0, lane], fresh[node, 1, lane], 1 / (re * re + im * im)
+                re, im = work[node, _V_RE + lane], work[node, _V_IM + lane]
+                x, y, scale = (
+                    work[node, _RE + lane],
+                    work[node, _IM + lane],
+                    1 / (re * re + im * im),
+                )
                 kwh, kvarh = (x * re - y * im) * scale, (x * im + y * re) * scale
-                step = abs(kwh - price[node, 0, lane]) + abs(kvarh - price[node, 1, lane])
+                step = abs(kwh - work[node, _KWH + lane]) + abs(kvarh - work[node, _KVARH + lane])
                 step -= _SETTLED_PU * abs(kwh)
                 change[lane] = change[lane] if change[lane] > step else step
-                price[node, 0, lane], price[node, 1, lane] = kwh, kvarh
-                p, q = power[node, 0, lane], power[node, 1, lane]
+                work[node, _KWH + lane], work[node, _KVARH + lane] = kwh, kvarh
+                p, q = work[node, _P + lane], work[node, _Q + lane]
                 x, y = kwh * p + kvarh * q, kwh * q - kvarh * p
-                fresh[node, 0, lane] = -(x * re + y * im) * scale
-                fresh[node, 1, lane] = -(y * re - x * im) * scale
+                work[node, _RE + lane] = -(x * re + y * im) * scale
+                work[node, _IM + lane] = -(y * re - x * im) * scale
         unsettled = 0
         for lane in range(lanes):
             unsettled += change[lane] > 0
@@ -308,7 +316,7 @@ def _settle_prices(net: Net, matrix: Any, held: Floats, work: Any, lanes: Any, p
 
 @_inner
 def _is_optimal(
-    trades: Trades, row: int, held: Floats, price: Floats, lane: Any, doubt: float
+    trades: Trades, row: int, held: Floats, work: Floats, lane: Any, doubt: float
 ) -> bool:
     """Whether no column would move at these prices, which may be out by ``doubt``."""
     is_optimal = True
@@ -322,7 +330,7 @@ def _is_optimal(
             trades.price[row, column],
             trades.power_kw[row, column],
         )
-        margin = price[node, 0, lane] + ratio * price[node, 1, lane] - own
+        margin = work[node, _KWH + lane] + ratio * work[node, _KVARH + lane] - own
         allowed = 1e-9 * abs(own) - doubt * (1 + abs(ratio))
         wants_more = (kw < max(size_kw, 0.0)) & (margin > allowed)
         wants_less = (kw > min(size_kw, 0.0)) & (-margin > allowed)
@@ -332,14 +340,15 @@ def _is_optimal(
 
 @_inner
 def _check_limits(
-    net: Net, trades: Trades, rows: Ints, state: Any, work: Any, is_calm: Bools
+    net: Net, trades: Trades, rows: Ints, state: Any, work: Floats, is_calm: Bools
 ) -> None:
-    (up, held), voltage, worst, lanes = state, work[1], work[4], uint64(len(rows))
-    for lane, row in enumerate(rows):
+    (up, held, worst), lanes = state, uint64(len(rows))
+    for lane in range(uint64(len(rows))):
+        row = rows[lane]
         is_calm[row] = worst[lane] <= _SETTLED_PU**2
         limits, fits = trades.limits_pu[trades.band[row]], True
         for node in range(uint64(len(held))):
-            square = voltage[node, 0, lane] ** 2 + voltage[node, 1, lane] ** 2
+            square = work[node, _V_RE + lane] ** 2 + work[node, _V_IM + lane] ** 2
             fits &= (held[node] != FREE) | (limits[0, node] ** 2 <= square <= limits[1, node] ** 2)
         is_calm[row] &= fits
     worst[:] = 0
@@ -347,10 +356,11 @@ def _check_limits(
         if up[feeder] and net.capacity_kw[feeder] < np.inf and held[net.ends[feeder, 0]] != DEAD:
             for side in range(2):
                 for lane in range(lanes):
-                    current = _current(net, voltage, feeder, side, lane)
+                    current = _current(net, work, feeder, side, lane)
                     excess = current.real**2 + current.imag**2 - net.capacity_kw[feeder] ** 2
                     worst[lane] = worst[lane] if worst[lane] > excess else excess
-    for lane, row in enumerate(rows):
+    for lane in range(uint64(len(rows))):
+        row = rows[lane]
         is_calm[row] &= worst[lane] <= 0
 
 
@@ -362,8 +372,7 @@ def add_losses(
 
     Powers and costs are mended in place. Flows, prices and ``out`` are too, if it has rows.
     """
-    matrix, work = _workspace(net, batches)
-    power, voltage, _, price, change = work
+    matrix, work, change = _workspace(net)
     columns, is_whole = trades.supply_columns, len(out.losses_kw) > 0
     for batch in range(start, stop):
         rows = batches.rows[batches.first[batch] : batches.first[batch + 1]]
@@ -375,48 +384,50 @@ def add_losses(
         _factor(net, up, held, matrix)
         for node in range(len(held)):
             for lane in range(lanes):
-                power[node, 0, lane] = power[node, 1, lane] = 0.0
-                price[node, 0, lane] = price[node, 1, lane] = 0.0
+                work[node, _P + lane] = work[node, _Q + lane] = 0.0
+                work[node, _KWH + lane] = work[node, _KVARH + lane] = 0.0
         for lane in range(lanes):
             power_kw = trades.power_kw[rows[lane]]
             for column in range(uint64(len(power_kw))):
                 place = uint64(trades.column_node[column])
-                power[place, 0, lane] += power_kw[column]
-                power[place, 1, lane] += power_kw[column] * trades.kvar_per_kw[column]
-        _settle_voltages(net, matrix, held, work, lanes)
-        _check_limits(net, trades, rows, (up, held), work, is_calm)
+                work[place, _P + lane] += power_kw[column]
+                work[place, _Q + lane] += power_kw[column] * trades.kvar_per_kw[column]
+        _settle_voltages(net, matrix, held, work, change, lanes)
+        _check_limits(net, trades, rows, (up, held, change), work, is_calm)
 
         first = 0
         for last in range(len(columns)):
             node = trades.column_node[columns[last]]
             if last + 1 == len(columns) or trades.column_node[columns[last + 1]] != node:
                 for lane in range(lanes if held[node] > 0 else uint64(0)):
-                    drawn_kw = _drawn_kw(net, up, voltage, node, lane)
+                    drawn_kw = _drawn_kw(net, up, work, node, lane)
                     if is_calm[rows[lane]]:
-                        price[node, 0, lane] = _clear_at(
+                        work[node, _KWH + lane] = _clear_at(
                             trades, rows[lane], columns[first : last + 1], drawn_kw
                         )
-                        is_calm[rows[lane]] = not np.isnan(price[node, 0, lane])
+                        is_calm[rows[lane]] = not np.isnan(work[node, _KWH + lane])
                 first = last + 1
         # Rough prices nearly always show that nothing would move, and the cost needs no more.
         is_sure = not is_whole
         if is_sure:
-            _settle_prices(net, matrix, held, work, lanes, np.int64(2))
+            _settle_prices(net, matrix, held, work, change, lanes, np.int64(2))
             for lane in range(lanes):
                 if is_calm[rows[lane]]:
-                    is_sure &= _is_optimal(trades, rows[lane], held, price, lane, 2 * change[lane])
+                    is_sure &= _is_optimal(trades, rows[lane], held, work, lane, 2 * change[lane])
         if not is_sure:
-            _settle_prices(net, matrix, held, work, lanes, np.int64(_MOST_PASSES))
+            _settle_prices(net, matrix, held, work, change, lanes, np.int64(_MOST_PASSES))
             for lane in range(lanes):
                 is_calm[rows[lane]] &= change[lane] <= 0
-                is_calm[rows[lane]] &= _is_optimal(trades, rows[lane], held, price, lane, 0.0)
+                is_calm[rows[lane]] &= _is_optimal(trades, rows[lane], held, work, lane, 0.0)
         if is_whole:
             _read_out(net, trades, rows, (up, held, is_calm), work, out)
 
 
 @_inner
-def _read_out(net: Net, trades: Trades, rows: Ints, state: Any, work: Any, out: ACDetail) -> None:
-    (up, held, is_calm), voltage, price = state, work[1], work[3]
+def _read_out(
+    net: Net, trades: Trades, rows: Ints, state: Any, work: Floats, out: ACDetail
+) -> None:
+    up, held, is_calm = state
     for lane in range(uint64(len(rows))):
         row, losses_kw = rows[lane], 0.0
         if not is_calm[row]:
@@ -424,14 +435,14 @@ def _read_out(net: Net, trades: Trades, rows: Ints, state: Any, work: Any, out: 
         for node in range(uint64(len(held))):
             out.voltage_pu[row, node] = np.nan
             if held[node] != DEAD:
-                square = voltage[node, 0, lane] ** 2 + voltage[node, 1, lane] ** 2
+                square = work[node, _V_RE + lane] ** 2 + work[node, _V_IM + lane] ** 2
                 out.voltage_pu[row, node] = np.sqrt(square)
-                trades.nodal_price[row, node] = price[node, 0, lane]
-                out.price_per_kvarh[row, node] = price[node, 1, lane]
+                trades.nodal_price[row, node] = work[node, _KWH + lane]
+                out.price_per_kvarh[row, node] = work[node, _KVARH + lane]
         for feeder in range(len(up)):
             out.current_kva[row, feeder] = abs(trades.flow_kw[row, feeder])
             if up[feeder] and held[net.ends[feeder, 0]] != DEAD:
-                flow_kw, current_kva = _read_feeder(net, voltage, feeder, lane)
+                flow_kw, current_kva = _read_feeder(net, work, feeder, lane)
                 trades.flow_kw[row, feeder], out.current_kva[row, feeder] = flow_kw, current_kva
         for kw in trades.power_kw[row]:
             losses_kw += kw
