@@ -99,8 +99,15 @@ class Strata:
         # Limits bind in the few hours of highest demand, which a small sample would step over.
         is_peak = demand_kw[self._by_hour] > np.quantile(demand_kw, 0.99)
         self._hour_needs = 1.0 + 20 * is_peak * bool(layout.study.timeseries)
+        probe = Draws(layout, np.arange(24) % len(layout.cycle_hour), (0, "probe"))
+        inputs = Inputs.of(probe)
+        self._stake = _worth_ratio(layout, inputs) * np.dot(
+            self._table.chance[:-1], self._table.harm[:-1]
+        )  # type: ignore[index]
         # With one cell for each different hour, a stratum with one part out or none is exact.
-        self._variety = _different_hours(layout) if len(parts) == np.count_nonzero(out) else 0
+        self._variety = (
+            _different_hours(probe, inputs) if len(parts) == np.count_nonzero(out) else 0
+        )
 
     @property
     def wanted_snapshots(self) -> int:
@@ -131,6 +138,8 @@ class Strata:
             shares[_NETWORK:] *= not counts[:_NETWORK].any()
         elif cells >= 1.25 * counts[_NETWORK] + len(counts):
             least[_NETWORK] = counts[_NETWORK]
+        else:  # not every failure can be met, so give them cells by what they may cost
+            shares[:_CALM] *= np.clip(self._stake**0.5, 0.15, 1)
         if not is_exact and cells >= 1.25 * len(self._by_hour) + least.sum():
             least[_CALM] = len(self._by_hour)
         edges = [np.zeros(1)]
@@ -190,12 +199,18 @@ class Strata:
         return self._by_hour[step.astype(np.int64)], share
 
 
-def _different_hours(layout: Layout) -> int:
+def _different_hours(probe: Draws, inputs: Inputs) -> int:
     """How many the study has with nothing failed, or zero if chance makes them endless."""
-    cycle = len(layout.cycle_hour)
-    probe = Draws(layout, np.arange(24) % cycle, (0, "probe"))
-    is_constant = Inputs.of(probe).is_constant and not layout.study.timeseries
-    return 0 if probe.used_chance else 1 if is_constant else cycle
+    is_constant = inputs.is_constant and not probe.layout.study.timeseries
+    return 0 if probe.used_chance else 1 if is_constant else len(probe.layout.cycle_hour)
+
+
+def _worth_ratio(layout: Layout, inputs: Inputs) -> float:
+    """How many times more a kWh costs when it is lost than when it is bought."""
+    supply = inputs.tariffs.running_per_kwh[:, layout.site_columns][:, layout.is_switched]
+    if layout.last_resort or not supply.any():
+        return 1e12
+    return layout.unserved_cost_per_kwh.max() / np.abs(supply).mean()
 
 
 def _apportion(total: int, needs: Floats, least: Ints) -> Ints:

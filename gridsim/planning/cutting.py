@@ -16,7 +16,7 @@ from gridsim.planning.watch import Progress, Watch
 
 _FEWEST_GROUPS, _MOST_GROUPS = 4, 128  # of snapshots, each with its own cuts
 _CUT_VALUES = 3000  # groups times slots: more groups take fewer rounds, but slow the master
-_ROUNDS_FOR_LIMITS = 30
+_ROUNDS_FOR_LIMITS = 30  # and a tenth of that where evaluations are slow
 _SHORTLIST = 40
 NOISE_PER_H = 5e-7  # HiGHS lets a cut be broken by a fifth of this
 _PRECISION = 1e-7  # of the master problem, relative to the costs
@@ -127,11 +127,16 @@ class CuttingPlanes:
                 self.bound = max(self.bound, lowest.bound)
             self.record()
             # The first descent runs on a little, because the values of the limits come from it.
-            if (spare_rounds := spare_rounds - self.is_proven) < 0:
+            if (
+                spare_rounds := spare_rounds
+                - self.is_proven * (1 if self.problem.plans_at_once > 1 else 10)
+            ) < 0:
                 return centre
             if self.limits is not None and (self.is_proven or lowest.bound > self.best.objective):
                 return centre
             if value - lowest.bound <= max(share * self.tolerance, NOISE_PER_H):
+                if self.problem.plans_at_once == 1 and not self.is_proven:
+                    self.try_plan(self.rounded(centre))
                 return centre
             if fixed is None:
                 self.master.drop_idle_cuts()
@@ -139,7 +144,10 @@ class CuttingPlanes:
             trial = centre + step * (lowest.units - centre)
             if (trial_value := self.cut(trial)[0]) < value:
                 centre, value, step = trial, trial_value, min(1.2 * step, 1.0)
-                self.try_plan(self.rounded(centre))
+                # Far from the end, a slow evaluation is worth more as a cut than as a whole plan.
+                is_near = value - lowest.bound < 3 * self.tolerance or len(self.history) % 4 == 1
+                if is_near or self.problem.plans_at_once > 1:
+                    self.try_plan(self.rounded(centre))
             else:
                 step = max(0.7 * step, 0.02)
 

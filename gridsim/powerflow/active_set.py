@@ -32,8 +32,9 @@ _FLAT = 1e-9  # a share of the prices: a smaller slope is not worth following
 
 # A gauge lies between two kinks, `below` and `above`, where its cost has `slope`. On a kink the two
 # are equal. It is `held` there once a direction of its own can move it.
+# If a step would bring it back within its limits, that happens at `room`.
 _SPAN = np.dtype(
-    [("below", "f8"), ("above", "f8"), ("slope", "f8"), ("is_held", "?")],
+    [(name, "f8") for name in ("below", "above", "slope", "room", "speed")] + [("is_held", "?")],
     align=True,
 )
 
@@ -231,6 +232,33 @@ def _free(wires: Wires, matrix: Any, gauges: Any, column: int, count: int, work:
 
 
 @_plain
+def _last_return(
+    gauges: Any, spans: Any, step: float, fall: float, bend: float
+) -> tuple[int, float]:
+    """Many gauges may come back within their limits in one step, each easing the fall of the cost.
+
+    Return the first after which it no longer falls, or -1, and the fall just before that.
+    """
+    passed, last, kept_fall = -1.0, _NO, fall
+    while True:
+        trial, seen = _NO, 0
+        for number, span in enumerate(spans):  # any one of those left, to halve them by
+            if passed < span.room < step:
+                seen += 1
+                trial = number if (seen * 0.618034) % 1 * seen < 1 else trial
+        if trial < 0:
+            return last, kept_fall
+        left = fall
+        for number, span in enumerate(spans):
+            if span.room <= spans[trial].room:
+                left -= gauges[number].penalty * abs(span.speed)
+        if left - bend * spans[trial].room > 1e-9 * fall:
+            passed, kept_fall = spans[trial].room, left
+        else:
+            step, last = spans[trial].room, trial
+
+
+@_plain
 def _follow(wires: Wires, row: Any, way: int, count: int, work: _Work) -> int:
     """Move downhill along a direction. Return the new count of directions, or -1 if it fails."""
     gauges, size_kw, power_kw, state = row
@@ -240,10 +268,19 @@ def _follow(wires: Wires, row: Any, way: int, count: int, work: _Work) -> int:
     for number, gauge in enumerate(gauges):
         span, move = spans[number], sign * _read(gauge, wires.gauge_ends[number], states[way])
         bend += gauge.weight * (move.real**2 + move.imag**2)
+        span.room, span.speed = np.inf, move.real
         if not span.is_held and abs(move.real) > still:
             at = gauge.value + _read(gauge, wires.gauge_ends[number], state).real
-            room = ((span.above if move.real > 0 else span.below) - at) / move.real
-            room = max(room, 0.0) if span.below < span.above else 0.0
+            kink = span.above if move.real > 0 else span.below
+            if (
+                span.slope * move.real < 0
+                and abs(span.slope) > gauge.toll
+                and gauge.low < gauge.high
+            ):
+                span.room = max((kink - at) / move.real, 0.0)
+                below, above, _ = _span_from(gauge, kink, move.real > 0)
+                kink = above if move.real > 0 else below
+            room = max((kink - at) / move.real, 0.0) if span.below < span.above else 0.0
             if room < step or (room == step and abs(move.real) > abs(speed)):
                 step, blocker, speed = room, number, move.real
     for slot in range(count):
@@ -252,8 +289,15 @@ def _follow(wires: Wires, row: Any, way: int, count: int, work: _Work) -> int:
             room = ((max(size, 0.0) if rate > 0 else min(size, 0.0)) - power_kw[free[slot]]) / rate
             if room <= step:
                 step, blocker, speed = max(room, 0.0), -1 - slot, rate
-    is_blocked = not abs(rates[way]) < step * bend
-    step = step if is_blocked else abs(rates[way]) / bend
+    last, fall = _last_return(gauges, spans, step, abs(rates[way]), bend)
+    if last >= 0:
+        step, blocker, speed = spans[last].room, last, spans[last].speed
+    is_blocked = not fall < step * bend
+    step = step if is_blocked else fall / bend
+    for number, span in enumerate(spans):
+        if span.room < step or (span.room == step and number == blocker and last < 0):
+            kink = span.above if span.speed > 0 else span.below
+            span.below, span.above, span.slope = _span_from(gauges[number], kink, span.speed > 0)
     if not step < np.inf:
         return -1
     for node in range(len(state)):
@@ -321,7 +365,8 @@ def _settle_row(wires: Wires, problem: Linear, out: Settled, row: int, work: _Wo
             _free(wires, matrix, gauges, column, count, work)
             count += 1
 
-    for _ in range(200 + 8 * (len(size_kw) + len(gauges))):
+    repeats, freed = 0, _NO
+    for _ in range(300 + 6 * len(size_kw)):
         gradient[:], flat = 0, _FLAT * dearest
         for number, gauge in enumerate(gauges):
             ends, slopes[number] = wires.gauge_ends[number], spans[number].slope
@@ -377,7 +422,8 @@ def _settle_row(wires: Wires, problem: Linear, out: Settled, row: int, work: _Wo
                     best, gain = column, abs(margin)
                 elif abs(margin) > 1e4 * flat:
                     return False  # rounding has bent the directions
-        if best < 0 or count == len(free):
+        repeats, freed = (repeats + 1) * (best == freed), best
+        if best < 0 or count == len(free) or repeats > 3:  # rounding can make it go round
             return best < 0
         _free(wires, matrix, gauges, best, count, work)
         count += 1

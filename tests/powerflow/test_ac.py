@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import gridsim as gs
 from gridsim.evaluation.evaluator import problem_of
+from gridsim.powerflow.ac import sections
 from tests.helpers import PRICED, assert_within, line, tiny
 
 
@@ -247,3 +248,18 @@ def test_limits_are_saved_with_the_study(tmp_path):
     gs.save_study(study, tmp_path)
     assert gs.load_study(tmp_path) == study
     assert gs.Evaluator(study, snapshots=2).evaluate().min_voltage_pu == pytest.approx(0.98)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_sections_settle_as_the_whole_network_does(seed, monkeypatch):
+    study = random_feeder(seed, 12).with_feeders(failure_rate_per_h=0.02)
+    moved = [
+        f.replace(from_node="0", to_node=str(n + 1)) if n in (3, 7) else f
+        for n, f in enumerate(study.network.feeders)
+    ]
+    study = study.with_network(feeders=moved)
+    whole = gs.Evaluator(study, snapshots=60).costs_per_h()
+    monkeypatch.setattr(sections, "_FEWEST_NODES", 1)
+    apart = gs.Evaluator(study, snapshots=60).costs_per_h()
+    assert np.median(np.abs(apart - whole)) < 1e-6
+    assert apart == pytest.approx(whole, rel=3e-3, abs=0.2)

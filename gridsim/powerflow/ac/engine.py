@@ -17,11 +17,12 @@ from gridsim.core.compiled import in_threads
 from gridsim.core.stopping import checkpoint
 from gridsim.powerflow.ac import sweep
 from gridsim.powerflow.ac.network import WORTH_THREADS, ACNetwork, Bands
-from gridsim.powerflow.ac.settling import Hours, Settler
+from gridsim.powerflow.ac.sections import SectionSettler
+from gridsim.powerflow.ac.settling import Hours
 from gridsim.powerflow.ac.sweep import DEAD, Batches, Trades
 from gridsim.powerflow.market import ACDetail, Dispatch, Engine, Market
 
-_BATCH_VALUES = 50_000  # rows times nodes
+_BATCH_VALUES = 400_000  # rows times nodes
 
 
 class Prepared(NamedTuple):
@@ -94,8 +95,8 @@ class ACEngine:
         return found
 
     @functools.cached_property
-    def _settler(self) -> Settler:
-        return Settler(self.network)
+    def _settler(self) -> SectionSettler:
+        return SectionSettler(self.network)
 
     def _settle(
         self, prepared: Prepared, rows: Ints, units: Floats, start: Dispatch
@@ -112,6 +113,7 @@ class ACEngine:
             network.rebatched(prepared.batches, state), network.injections_kva(power_kw)
         )
         is_sane = (np.abs(np.abs(flows.voltage_pu) - 1) < 0.4).all(axis=1, keepdims=True)
+        lossless_kw = network.injections_kva(power_kw).real  # at a supply node, what it gives
         hours = Hours(
             feeder_up=market.feeder_up,
             held_pu=held_pu,
@@ -123,7 +125,7 @@ class ACEngine:
             nodal_price=np.nan_to_num(start.nodal_price_per_kwh[rows]).astype(complex),
             flows=np.stack([flow_kw, np.abs(flow_kw)], axis=1),
         )
-        is_solved = self._settler.settle(hours)
+        is_solved = self._settler.settle(hours, np.where(is_sane, flows.drawn_kw, lossless_kw))
         power_kw, flow_kw = (
             np.where(is_live, hours.power_kw, start.power_kw[rows]),
             hours.flows[:, 0],

@@ -10,6 +10,7 @@ import numpy as np
 
 from gridsim.core.arrays import Bools, Floats, Ints
 from gridsim.core.compiled import compiled, in_threads
+from gridsim.core.stopping import checkpoint
 from gridsim.powerflow import active_set
 from gridsim.powerflow.ac.network import ACNetwork
 from gridsim.powerflow.ac.sweep import DEAD, FREE, Net
@@ -19,7 +20,8 @@ _PER_PU = 1e4  # a voltage gauge's scale, at which a kW moves it about as much a
 _SETTLED_PU = 3e-6
 _LONGEST_STEP_PU = 0.2
 _MOST_ROUNDS = 60
-_WORTH_THREADS = 1000  # rows times nodes
+_BATCH_VALUES = 30_000  # rows times nodes
+_WORTH_THREADS = 500
 
 
 class Hours(NamedTuple):
@@ -63,6 +65,16 @@ class Settler:
 
     def settle(self, hours: Hours) -> Bools:
         """Mend the hours in place, and say which of them reached an optimum."""
+        is_solved, size = (
+            np.zeros(len(hours.held_pu), bool),
+            max(_BATCH_VALUES // len(self.net.shunt), 2),
+        )
+        for start in range(0, len(is_solved), size):
+            batch = slice(start, start + size)
+            is_solved[batch] = self._settle(Hours._make(values[batch] for values in hours))
+        return is_solved
+
+    def _settle(self, hours: Hours) -> Bools:
         (count, nodes), gauges = hours.held_pu.shape, len(self.wires.gauge_ends)
         memory = _Memory(
             np.zeros((count, gauges)),
@@ -72,6 +84,7 @@ class Settler:
         )
         is_solved, rows = np.zeros(count, bool), np.arange(count)
         for _ in range(_MOST_ROUNDS):
+            checkpoint()
             problem = Linear(
                 matrix=np.zeros((len(rows), self.net.pattern.entries, 2), complex),
                 mismatch=np.zeros((len(rows), nodes), complex),
@@ -190,7 +203,8 @@ def _advance(
     """Take each row's step, and say which rows need another round."""
     goes_on = np.zeros(len(rows), np.bool_)
     for number, row in enumerate(rows):
-        if not out.is_solved[number]:
+        is_stuck = not out.is_solved[number]  # it goes on from where it got to, with a fresh start
+        if is_stuck and not (np.isfinite(out.state[number]).all() and memory.damping[row] < 10):
             continue
         voltage, held, step_pu = hours.voltage_pu[row], hours.held_pu[row], 0.0
         for node in range(len(held)):
@@ -199,11 +213,15 @@ def _advance(
         for node in range(len(held)):
             if held[node] != DEAD:
                 voltage[node] += share * out.state[number, node] * (held[node] == FREE)
+            if held[node] != DEAD and not is_stuck:
                 hours.nodal_price[row, node] = out.nodal_price[number, node].conjugate()
         for column, kw in enumerate(problem.power_kw[number]):
             hours.power_kw[row, column] = kw + (1 - share) * (hours.power_kw[row, column] - kw)
-        if share == 1 and step_pu > 0.7 * memory.step_pu[row]:  # it swings, or creeps
+        if is_stuck or (share == 1 and step_pu > 0.7 * memory.step_pu[row]):  # or it swings
             memory.damping[row] = max(2 * memory.damping[row], 0.02)
+        if is_stuck:
+            goes_on[number] = True
+            continue
         memory.step_pu[row], goes_on[number] = step_pu, step_pu > _SETTLED_PU
         is_close = step_pu < 100 * _SETTLED_PU
         for index, gauge in enumerate(problem.gauges[number]):
