@@ -9,6 +9,7 @@ import simpy
 from numpy.typing import ArrayLike
 
 from gridsim.core.checks import Bounds, NonNegative, Positive
+from gridsim.core.registry import register
 from gridsim.model.conditions import Conditions
 from gridsim.model.failure import Repairable
 from gridsim.model.names import Name
@@ -63,7 +64,7 @@ class PowerSource(Repairable):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        TECHNOLOGY_CLASSES[cls.__name__] = cls
+        register(TECHNOLOGY_CLASSES, cls)
 
     def unit_power_kw(self, conditions: Conditions, rng: np.random.Generator) -> ArrayLike:
         """Power of one working unit in each of these hours; negative is demand.

@@ -1,4 +1,5 @@
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import attrs
 import pandas as pd
@@ -174,3 +175,11 @@ def test_things_too_large_are_refused_at_once(folder, ieee13):
         gs.load_study(folder)
     with pytest.raises(gs.InputError, match="at most 100,000,000"):
         gs.Evaluator(ieee13, snapshots=10**12)
+
+
+def test_a_class_is_still_known_after_it_has_travelled_to_a_thread(tmp_path):
+    study = tiny([], {"s": 1}, [("s", SmallHydro(rated_kw=1))])
+    with ThreadPoolExecutor(1) as threads:
+        gs.simulate(study, years=1, executor=threads)
+    gs.save_study(study, tmp_path)
+    assert gs.load_study(tmp_path) == study
