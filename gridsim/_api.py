@@ -19,7 +19,7 @@ from gridsim.model.network import Load, Network, Node, Source
 from gridsim.model.plan import Candidate, Plan
 from gridsim.model.planning import Planning
 from gridsim.model.source import PowerSource
-from gridsim.model.store import BackupReserve, PeakShaving, StoragePolicy, Store
+from gridsim.model.store import BackupReserve, LookAhead, PeakShaving, StoragePolicy, Store
 from gridsim.model.study import Study
 from gridsim.model.technologies.solar import SolarPV
 from gridsim.model.technologies.storage import Storage
@@ -65,6 +65,7 @@ __all__ = [
     "Hosting",
     "InputError",
     "Load",
+    "LookAhead",
     "MainSupply",
     "Network",
     "Node",

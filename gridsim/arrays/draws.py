@@ -29,7 +29,9 @@ class Draws:
         key: tuple[str | int, ...],
         chronological: bool = False,
         sun_quantile: Floats | None = None,
+        tracks_charge: bool = False,
     ) -> None:
+        self.tracks_charge = tracks_charge or chronological
         self._sun_quantile = sun_quantile if layout.study.weather.shared else None
         self.layout, self.step, self.key, self.chronological = layout, step, key, chronological
         self.hour = layout.cycle_hour[step]
@@ -52,6 +54,9 @@ class Draws:
         power_kw = np.empty((len(layout.sites), len(self.step)))
         for site, (node, name) in enumerate(layout.sites):
             technology = layout.technologies[site]
+            if self.tracks_charge and (store := technology.store()) and store.policy:
+                power_kw[site] = 0  # its policy and its charge decide
+                continue
             given = technology.unit_power_kw(Conditions(node, self), self._rng("site", node, name))
             unlimited = technology.is_main_supply and name not in layout.study.candidates
             power_kw[site] = self.checked(given, f"technology {name!r}: unit_power_kw", unlimited)

@@ -113,6 +113,10 @@ class Layout:
         """The values that one hour holds, as a measure of time and memory."""
         return len(self.column_node) + self.grid.nodes
 
+    @property
+    def step_h(self) -> float:
+        return self.study.timeseries.step_h if self.study.timeseries else 1.0
+
     def _numbers(self, nodes: list[str]) -> Ints:
         return np.array([self.node_index[node] for node in nodes], np.int64)
 

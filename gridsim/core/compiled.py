@@ -47,7 +47,7 @@ def in_threads(kernel: Callable[..., None], rows: int, *args: Any, pays: bool = 
     if threads <= 1 or not pays:
         kernel(0, rows, *args)
         return
-    if not kernel.signatures:  # type: ignore[attr-defined]
+    if getattr(kernel, "signatures", None) == []:
         kernel(0, 0, *args)  # compile in this thread, where Ctrl-C reaches it
     parts = threads * min(max(rows // 32, 1), 4)  # more even out the work, but each costs a call
     waiting = iter(list(itertools.pairwise(rows * part // parts for part in range(parts + 1))))

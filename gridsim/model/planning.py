@@ -8,7 +8,7 @@ from gridsim.core.checks import Checked
 from gridsim.model.failure import short_repr
 
 Method = Literal["hcde", "de", "exact"]
-Sampling = Literal["auto", "plain", "stratified"]
+Sampling = Literal["auto", "plain", "stratified", "chronological"]
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -21,7 +21,8 @@ class Planning(Checked):
         ``"exact"`` is the quickest, and proves its plan. ``"hcde"`` is the paper's search.
     sampling
         ``"plain"`` draws independent hours, as the paper does. ``"stratified"`` forces every
-        failure and weighs the hours, and is what ``"auto"`` takes.
+        failure and weighs the hours. ``"chronological"`` takes runs of consecutive hours.
+        ``"auto"`` takes that if the study can hold energy, and otherwise stratified.
     """
 
     method: Method = "hcde"

@@ -1,7 +1,7 @@
 """Stored energy, and the policies that say when to use it."""
 
 from collections.abc import Iterator
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import attrs
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from gridsim.core.checks import Bounds, Checked, Fraction, NonNegative
 from gridsim.core.errors import Fault, InputError, fault, unknown
+from gridsim.core.registry import register
 from gridsim.model.conditions import Conditions
 
 Efficiency = Annotated[float, Bounds(0, 1, above=True)]
@@ -33,9 +34,12 @@ class StoragePolicy(Checked):
     reserve_fraction: Fraction = 0.0
     stores_surplus: bool = False
 
+    #: Whether gridsim plans its schedule at least cost, in place of calling :meth:`schedule`.
+    looks_ahead: ClassVar[bool] = False
+
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        POLICY_CLASSES[cls.__name__] = cls
+        register(POLICY_CLASSES, cls)
 
     def schedule(self, conditions: Conditions) -> ArrayLike:
         """The share of rated power wanted in each hour, from -1 (charge) to 1 (discharge).
@@ -50,6 +54,22 @@ class BackupReserve(StoragePolicy):
     """Stay full, and discharge only to prevent shedding."""
 
     reserve_fraction: Fraction = 1.0
+
+
+@attrs.frozen(kw_only=True)
+class LookAhead(StoragePolicy):
+    """Charge and discharge at least cost, above the reserve.
+
+    It knows the coming week's loads, weather and prices, but never a failure.
+    """
+
+    stores_surplus: bool = True
+
+    looks_ahead: ClassVar[bool] = True
+
+    def _faults(self) -> Iterator[Fault]:
+        if self.looks_ahead and type(self).schedule is not StoragePolicy.schedule:
+            yield Fault((), "LookAhead never calls schedule; subclass StoragePolicy for a rule")
 
 
 @attrs.frozen(kw_only=True)

@@ -11,11 +11,12 @@ from gridsim.core.arrays import Bools, Floats
 from gridsim.core.compiled import one_core
 from gridsim.model.plan import Plan
 from gridsim.operation.accounts import SHED_TOLERANCE_KW, Accounts
+from gridsim.operation.foresight import Foresight
 from gridsim.operation.protection import Protection
 from gridsim.operation.steps import Steps
 from gridsim.operation.stores import NUDGE_PER_KWH, Stores
 from gridsim.operation.trading import Inputs, Tariffs, open_market
-from gridsim.powerflow.engines import engine_for
+from gridsim.powerflow.engines import EngineChoice, engine_for
 from gridsim.powerflow.market import Dispatch, Engine, Market
 
 # A load that happens to draw nothing still has customers, so it bids for a trickle.
@@ -39,8 +40,8 @@ class Operation:
 class Operator:
     """Runs a network with one plan through time, and says whose supply is lost."""
 
-    def __init__(self, layout: Layout, plan: Plan) -> None:
-        self.layout = layout
+    def __init__(self, layout: Layout, plan: Plan, engine: EngineChoice = "auto") -> None:
+        self.layout, self._choice = layout, engine
         self.vector = layout.space.vector(plan)
         self.units = layout.column_units(self.vector[None])[0]
         self.protection = Protection(layout)
@@ -56,8 +57,17 @@ class Operator:
         )
         self._shedding_order = NUDGE_PER_KWH * np.argsort(order) / max(len(names), 1)
 
-    def inputs(self, draws: Draws) -> Inputs:
-        return Inputs.of(draws, self.stores.schedules(draws))
+    @functools.cached_property
+    def foresight(self) -> Foresight:
+        return Foresight(self.stores, self.protection, self._engine(len(self.units)), self.units)
+
+    def inputs(self, draws: Draws, start_kwh: Floats | None = None) -> Inputs:
+        """With the charge at their start, the draws are a year that stores may look ahead in."""
+        inputs, planned = Inputs.of(draws, self.stores.schedules(draws)), self.stores.looks_ahead
+        if start_kwh is not None and planned.any():
+            with one_core():
+                inputs.schedule[:, planned] = self.foresight.rolling(inputs, start_kwh)[:, planned]
+        return inputs
 
     def market(self, steps: Steps, inputs: Inputs) -> tuple[Market, Tariffs, Bools]:
         """The market without storage, in kW; its real prices; and which sites can run."""
@@ -82,7 +92,7 @@ class Operator:
             return engine.dispatch(engine.prepare(market), np.ones(columns))
 
     def _engine_with(self, columns: int) -> Engine:
-        return engine_for(self.layout, columns=self.stores.columns[:columns])
+        return engine_for(self.layout, self._choice, self.stores.columns[:columns])
 
     def run(self, steps: Steps, inputs: Inputs, start_kwh: Floats) -> Operation:
         """Dispatch consecutive steps, from these states of charge."""

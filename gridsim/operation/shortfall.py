@@ -62,12 +62,14 @@ class Shortfall:
         return f"what binds is {listing(self.limits, most=4)}"
 
 
-def shortfall_notes(study: Study, plan: Plan) -> tuple[str, ...]:
-    found = Shortfall.of(study, plan)
+def shortfall_notes(study: Study, plan: Plan, with_stores: bool = True) -> tuple[str, ...]:
+    found = Shortfall.of(study, plan, with_stores=with_stores)
+    has_stores = not with_stores and any(each.store() for each in Layout(study, plan).technologies)
     if not found.shed_kw:
         return ()
     return (
-        f"With {'the' if plan else 'no'} plan and nothing failed, load is shed in "
+        f"With {'the' if plan else 'no'} plan and nothing failed, load "
+        f"{'would without storage be' if has_stores else 'is'} shed in "
         f"{100 * found.share_of_hours:.3g} % of hours, {rounded(found.shed_kw)} kW on average "
         f"over all hours; {found.cause}.",
     )

@@ -20,7 +20,12 @@ from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import Bools, Floats, Ints
 from gridsim.core.compiled import compiled
 from gridsim.model.conditions import Conditions
-from gridsim.operation.trading import LOSS_SHARE, Tariffs, dearest_delivery_per_kwh
+from gridsim.operation.trading import (
+    LOSS_SHARE,
+    Tariffs,
+    dearest_delivery_per_kwh,
+    supply_price_per_kwh,
+)
 from gridsim.powerflow.market import Dispatch, Market
 
 NUDGE_PER_KWH = 1e-5  # ranks equal prices; far above the LP's tolerance and below any real cost
@@ -41,6 +46,10 @@ class Stores:
         self.sites = np.array(list(stores), np.int64)
         self.policies = [store.policy for store in stores.values()]
         self.is_managed = np.array([policy is not None for policy in self.policies], bool)
+        self.units = list(stores.values())  # one of each
+        self.looks_ahead = np.array([bool(p and p.looks_ahead) for p in self.policies], bool)
+        self.reserve_fraction = np.array([p.reserve_fraction if p else 0.0 for p in self.policies])
+        self.follows_rule = self.is_managed & ~self.looks_ahead & (self.reserve_fraction < 1)
         self.own = layout.site_columns.start + self.sites
         self.added = len(layout.column_node) + np.arange(2 * len(stores)).reshape(2, -1)
         self.columns = np.concatenate([np.arange(len(layout.column_node)), self.own, self.own])
@@ -49,9 +58,7 @@ class Stores:
         self.rated_kw = units * [store.rated_kw for store in stores.values()] * self.is_managed
         self.table = table = np.zeros(len(stores), _STORE)
         table["energy_kwh"] = units * [store.energy_kwh for store in stores.values()]
-        table["reserve_kwh"] = table["energy_kwh"] * [
-            p.reserve_fraction if p else 0 for p in self.policies
-        ]
+        table["reserve_kwh"] = table["energy_kwh"] * self.reserve_fraction
         table["efficiency"] = [store.efficiency for store in stores.values()]
         table["drain_kw"] = units * [store.drain_kw for store in stores.values()]
         table["surplus"] = [bool(policy and policy.stores_surplus) for policy in self.policies]
@@ -85,7 +92,7 @@ class Stores:
         unit_kw, price = (np.hstack([a, padding]) for a in (market.unit_kw, market.price_per_kwh))
         supplies = layout.site_columns.start + np.flatnonzero(layout.is_supply)
         dearest = dearest_delivery_per_kwh(layout, tariffs)
-        supply = tariffs.running_per_kwh[:, supplies].min(axis=1) if supplies.size else dearest
+        supply = supply_price_per_kwh(layout, tariffs)
         shedding = price[:, layout.load_columns].min(axis=1) - layout.longest_path_cost_per_kwh
         backup = np.minimum(dearest + 5 * NUDGE_PER_KWH, shedding - 2 * NUDGE_PER_KWH)[:, None]
         offer = supply + 2 * NUDGE_PER_KWH
@@ -93,11 +100,15 @@ class Stores:
             export = tariffs.running_per_kwh[:, layout.export_columns].max(axis=1, initial=-np.inf)
             offer -= np.clip((supply - export) / 2, 0, LOSS_SHARE / 2 * np.abs(supply))
         offer = np.minimum(offer[:, None], backup)
+        # A schedule that was planned is followed, unless that would only displace free power.
+        offer = np.where(self.looks_ahead, NUDGE_PER_KWH, offer)
         price[:, supplies] += 3 * NUDGE_PER_KWH
         offered = np.where(self.is_managed, offer, tariffs.running_per_kwh[:, self.own])
         price[:, self.own] = np.where(self.is_managed, backup - NUDGE_PER_KWH, price[:, self.own])
         loss = (1 - self.table["efficiency"]) * np.abs(supply)[:, None]
         price[:, self.added[0]] = offer - NUDGE_PER_KWH - loss
+        free = np.minimum(supply, NUDGE_PER_KWH / 2)[:, None]
+        price[:, self.added[0][self.looks_ahead]] = free
         price[:, self.added[1]] = backup
         unit_kw[:, self.own] = 0
         return attrs.evolve(market, unit_kw=unit_kw, price_per_kwh=price), offered
@@ -115,13 +126,16 @@ class Stores:
 
         ``orders`` holds, step by store, the kW asked for, the kW of the inverter, and the price
         of the scheduled offer. ``clear`` dispatches some rows of the market as it now is.
+        ``start_kwh`` may have a row for each step, with NaN where the charge just carries on.
         """
         charge_kwh = np.full((len(duration_h) + 1, len(self)), np.nan)
-        charge_kwh[0] = start_kwh
+        resets_kwh = np.full((len(duration_h), len(self)), np.nan)
+        resets_kwh[: len(np.atleast_2d(start_kwh))] = start_kwh
+        charge_kwh[0] = resets_kwh[0]
         stale = np.ones(len(duration_h), bool)
         bid_price = market.price_per_kwh[:, self.own]
         book = market.unit_kw, market.price_per_kwh, dispatch.power_kw, dispatch.nodal_price_per_kwh
-        orders = tuple(map(np.ascontiguousarray, (*orders, bid_price)))  # type: ignore[assignment]
+        orders = tuple(map(np.ascontiguousarray, (*orders, bid_price, resets_kwh)))  # type: ignore[assignment]
         while True:
             _scan(self.table, orders, duration_h, book, charge_kwh, stale)
             if not (rows := np.flatnonzero(stale)).size:
@@ -154,7 +168,7 @@ def _scan(
     stores: Any, orders: Any, duration_h: Floats, book: Any, charge_kwh: Floats, stale: Bools
 ) -> None:
     """Run the charge forward. ``stale`` marks the rows just dispatched, and then those to redo."""
-    asked_kw, rated_kw, offer_price, bid_price = orders
+    asked_kw, rated_kw, offer_price, bid_price, resets_kwh = orders
     size_kw, price, power_kw, nodal_price = book
     has_moved = False
     for row in range(len(duration_h)):
@@ -163,6 +177,7 @@ def _scan(
         has_moved = stale[row] = False
         for number in range(len(stores)):
             store, held_kwh, hours = stores[number], charge_kwh[row, number], duration_h[row]
+            held_kwh = held_kwh if np.isnan(resets_kwh[row, number]) else resets_kwh[row, number]
             limits = _limits(store, held_kwh, asked_kw[row, number], rated_kw[row, number], hours)
             own_price = offer_price if limits[OWN] > 0 else bid_price
             price[row, store.columns[OWN]] = own_price[row, number]

@@ -29,7 +29,7 @@ class Tariffs:
         running = np.empty((len(prices), len(draws.step)))
         for column, price in enumerate(prices):
             running[column] = draws.profile(price) if isinstance(price, str) else price
-        if not draws.chronological:
+        if not draws.tracks_charge:
             charges = [each.snapshot_charge_cost_per_kwh() or 0.0 for each in layout.technologies]
             running[layout.site_columns] += np.reshape(charges, (-1, 1))
         for column, site in enumerate(layout.exporter):
@@ -112,3 +112,10 @@ def dearest_delivery_per_kwh(layout: Layout, tariffs: Tariffs) -> Floats:
     """In each row, a bound on the cost of power from any source at any node."""
     dearest = tariffs.running_per_kwh.max(axis=1, initial=0.0) + layout.longest_path_cost_per_kwh
     return dearest * (1 + LOSS_SHARE * layout.is_ac)
+
+
+def supply_price_per_kwh(layout: Layout, tariffs: Tariffs) -> Floats:
+    """In each row, the cheapest main supply's cost, or with none that of the dearest source."""
+    if not layout.is_supply.any():
+        return dearest_delivery_per_kwh(layout, tariffs)
+    return tariffs.running_per_kwh[:, layout.site_columns][:, layout.is_supply].min(axis=1)

@@ -67,6 +67,13 @@ class Dispatch:
             nodal_price_per_kwh=np.zeros((rows, nodes)),
         )
 
+    def worth_per_kwh(self, node: Ints, kvar_per_kw: Floats) -> Floats:
+        """Row by source: what its power is worth at its node, with its reactive power."""
+        worth = self.nodal_price_per_kwh.take(node, axis=1)
+        if self.ac and kvar_per_kw.any():
+            worth += kvar_per_kw * self.ac.price_per_kvarh.take(node, axis=1)
+        return worth
+
     def put(self, rows: Ints | Bools | slice, part: "Dispatch") -> None:
         for ours, theirs in zip(self.arrays, part.arrays, strict=True):
             ours[rows] = theirs

@@ -119,7 +119,7 @@ class Simulator:
             ticks = year * self.ticks_per_year + np.arange(self.ticks_per_year)
             key = self.simulation.seed, "year", year
             draws = Draws(self.layout, ticks % len(self.layout.cycle_hour), key, chronological=True)
-            inputs = self.operator.inputs(draws)
+            inputs = self.operator.inputs(draws, charge_kwh)
             for steps in self._pieces(timeline.steps(self._ticks_h(year))):
                 operation = self.operator.run(steps, inputs, charge_kwh)
                 charge_kwh = operation.charge_kwh[-1]

@@ -12,7 +12,9 @@ from gridsim.model.store import BackupReserve, Efficiency, StoragePolicy, Store,
 
 @attrs.frozen(kw_only=True, repr=False)
 class Storage(PowerSource):
-    """A battery. A snapshot draws its charge at random; a simulation tracks it and pays for it.
+    """A battery. A snapshot draws its charge at random; chronology tracks it and pays for it.
+
+    Its ``cost_per_kwh`` is the wear of each kWh that it gives.
 
     Parameters
     ----------
@@ -23,7 +25,7 @@ class Storage(PowerSource):
     initial_fraction
         How full it is when a simulation starts.
     policy
-        When it charges and discharges in a simulation. The default is a backup reserve.
+        When it charges and discharges. The default is a backup reserve.
     charge_cost_per_kwh
         What a snapshot assumes was paid for the charge. A simulation pays the real cost instead.
     """
