@@ -120,7 +120,8 @@ def _plan(args: Namespace) -> Answer:
     fresh = plain(result.validation)
     data = _fields(result, "plan", "investment", "evaluations", "ecg_per_h", "cvar_per_h")
     data |= {
-        f"validation_{name}": fresh.pop(name) for name in ("ecg_per_h", "cvar_per_h", "snapshots")
+        f"validation_{name}": fresh.pop(name)
+        for name in ("ecg_per_h", "cvar_per_h", "snapshots", "sampling")
     }
     data |= fresh | _fields(result, "objective", "ending", "snapshots", "sampling", "seed")
     if result.lower_bound_per_h != -math.inf:

@@ -38,7 +38,7 @@ _SNAPSHOTS = {
     "--snapshots": _count("hours to sample (default: 500 plain ones, or enough for every failure)"),
     "--sampling": _flag(
         "which hours to look at (default: the study's, or auto)",
-        choices=("auto", "plain", "stratified"),
+        choices=("auto", "plain", "stratified", "chronological"),
     ),
     **_SEED,
 }

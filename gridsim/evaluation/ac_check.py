@@ -15,8 +15,8 @@ from gridsim.core.display import Rows, Summarised
 from gridsim.core.errors import SolverError
 from gridsim.core.estimate import Estimate, Moments
 from gridsim.evaluation.block import Block
+from gridsim.evaluation.chronology import Chronology, sample_of
 from gridsim.evaluation.curtailment import curtailment, curtailment_note, curtailment_table
-from gridsim.evaluation.sample import Sample
 from gridsim.evaluation.tally import grouped
 from gridsim.model.plan import Plan, Slot, as_plan
 from gridsim.model.planning import Sampling
@@ -129,8 +129,8 @@ def ac_check(
     low_pu, high_pu = tested_limits_pu(study, voltage_limits_pu)
     layout = Layout(study, plan := as_plan(plan))
     units = layout.column_units(layout.space.vector(plan)[None])[0]
-    model, sample = ACModel(layout), Sample(layout, sampling, snapshots, seed)
-    sample.is_kept = False
+    model, sample = ACModel(layout), sample_of(layout, sampling, snapshots, seed)
+    blocks = [sample.played(plan)] if isinstance(sample, Chronology) else sample.narrowed(plan)
 
     limits = Limits(layout)
     means: dict[str, Moments] = defaultdict(Moments)
@@ -138,7 +138,7 @@ def ac_check(
     lowest, highest = np.full((2, 2, layout.grid.nodes), np.nan)  # with ties open, and closed
     heaviest = np.full(len(layout.grid.ends), np.nan)
     capacity_kw = np.where(layout.grid.capacity_kw > 0, layout.grid.capacity_kw, np.nan)
-    for block in sample:
+    for block in blocks:
         dispatch = block.dispatch(units)
         flows, has_island = _flows(model, block, dispatch.power_kw)
         curtailed_kw, by_limit = curtailment(limits, block, block.market.size_kw(units), dispatch)

@@ -5,35 +5,38 @@ from typing import Any
 
 import numpy as np
 
-from gridsim.arrays.draws import Draws
+from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import Floats, Ints
 from gridsim.core.compiled import compiled
 from gridsim.core.estimate import Moments, moments_of
 from gridsim.operation.accounts import Accounts
 from gridsim.operation.protection import Protection
 from gridsim.operation.steps import Steps
-from gridsim.operation.trading import Inputs, open_market
+from gridsim.operation.trading import Inputs, open_market, supply_price_per_kwh
 from gridsim.powerflow.market import Dispatch, Engine
 
 # Streams are keyed by block, so this number is part of what a seed means.
 BLOCK = 1024
+COST_PARTS = ("energy", "export", "losses", "unserved")
 
 
 class Block:
     """Up to ``BLOCK`` snapshots. Identical ones share a row of the market, and are solved once."""
 
+    hour: Ints  # of the day, for each snapshot
+
     def __init__(
         self,
-        draws: Draws,
+        layout: Layout,
+        inputs: Inputs,
         steps: Steps,
-        weights: Floats | None,
         protection: Protection,
         engine: Engine,
+        weights: Floats | None = None,
+        merge: bool = False,
     ) -> None:
-        self.layout, self.engine, self.weights = draws.layout, engine, weights
-        inputs, self._row = Inputs.of(draws), None
-        self.step = draws.step
-        if not draws.used_chance:
+        self.layout, self.engine, self.weights, self._row = layout, engine, weights, None
+        if merge:
             first: dict[bytes, int] = {}
             table = np.column_stack([steps.state, steps.site_up, *inputs.varying])
             like = [first.setdefault(row.tobytes(), number) for number, row in enumerate(table)]
@@ -41,7 +44,7 @@ class Block:
             steps = steps.take(kept)
         switching = protection.during(steps)
         self.supplied = switching.supplied
-        self.market, self.tariffs, self.runs = open_market(self.layout, steps, inputs, switching)
+        self.market, self.tariffs, self.runs = open_market(layout, steps, inputs, switching)
 
     def spread(self, values: Any, axis: int = 0) -> Any:
         """From a value for each row of the market to one for each snapshot."""
@@ -84,23 +87,32 @@ class Block:
     def dispatch(self, units: Floats) -> Dispatch:
         return self.engine.dispatch(self._prepared, units)
 
-    def costs_and_slopes(self, units: Floats) -> tuple[Floats, Floats]:
-        """Each row's operating cost, and its subgradient in the units of each slot."""
-        layout, dispatch = self.layout, self.dispatch(units)
-        slopes = np.zeros((len(dispatch.cost_per_h), len(layout.space.slots)))
-        column = layout.planned_column
-        nodal_price = dispatch.nodal_price_per_kwh.take(layout.column_node[column], axis=1)
-        if dispatch.ac and layout.kvar_per_kw[column].any():
-            kvar_price = dispatch.ac.price_per_kvarh.take(layout.column_node[column], axis=1)
-            nodal_price += layout.kvar_per_kw[column] * kvar_price
-        _add_slopes(
-            slopes,
-            (layout.planned_slot, column),
-            layout.site_columns.start,
-            self.market.unit_kw,
-            (self.market.price_per_kwh, nodal_price, self.tariffs.energy_per_kwh),
+    def money(self, units: Floats) -> Floats:
+        """The operating cost, ``COST_PARTS`` by row."""
+        layout, tariffs, dispatch = self.layout, self.tariffs, self.dispatch(units)
+        accounts, exports = self.accounts(units, dispatch), layout.export_columns
+        export = (dispatch.power_kw[:, exports] * tariffs.running_per_kwh[:, exports]).sum(axis=1)
+        losses = (
+            dispatch.ac.losses_kw * supply_price_per_kwh(layout, tariffs)
+            if dispatch.ac
+            else 0 * export
         )
-        return self.less_sales(dispatch.cost_per_h[None], units[None])[0], slopes
+        unserved = accounts.shedding + accounts.shed_kw.sum(axis=1) * tariffs.energy_per_kwh
+        return np.array([accounts.operating - export - losses - unserved, export, losses, unserved])
+
+    def costs_and_slopes(self, units: Floats) -> tuple[Floats, Floats]:
+        dispatch = self.dispatch(units)
+        return self.less_sales(dispatch.cost_per_h[None], units[None])[0], self.slopes(dispatch)
+
+    def slopes(self, dispatch: Dispatch, rows: Ints | slice = slice(None)) -> Floats:
+        """The subgradient of these rows' operating cost in the units of each slot."""
+        layout, column, market = self.layout, self.layout.planned_column, self.market
+        slopes = np.zeros((len(dispatch.cost_per_h), len(layout.space.slots)))
+        worth = dispatch.worth_per_kwh(layout.column_node[column], layout.kvar_per_kw[column])
+        prices = market.price_per_kwh[rows], worth, self.tariffs.energy_per_kwh[rows]
+        places = layout.planned_slot, column
+        _add_slopes(slopes, places, layout.site_columns.start, market.unit_kw[rows], prices)
+        return slopes
 
 
 @compiled()

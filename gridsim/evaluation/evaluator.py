@@ -8,14 +8,15 @@ from gridsim.arrays.layout import Layout
 from gridsim.arrays.review import cautions
 from gridsim.core.arrays import Floats
 from gridsim.core.checks import Bounds, require
-from gridsim.core.errors import warn
+from gridsim.core.errors import InputError, warn
 from gridsim.core.estimate import Estimate, Moments
 from gridsim.evaluation.block import BLOCK
+from gridsim.evaluation.chronology import Chronology, holds_energy, sample_of
 from gridsim.evaluation.problem import Problem
 from gridsim.evaluation.result import Evaluation
 from gridsim.evaluation.sample import Sample
 from gridsim.evaluation.tally import Totals, tally
-from gridsim.model.plan import Slot, as_plan
+from gridsim.model.plan import Plan, Slot, as_plan
 from gridsim.model.planning import Sampling
 from gridsim.model.study import Study
 from gridsim.powerflow.engines import EngineChoice
@@ -37,7 +38,8 @@ class Evaluator:
     sampling
         ``"plain"`` draws independent hours, as the paper does, and misses rare outages.
         ``"stratified"`` forces every failure, spreads the hours evenly, and weighs them.
-        ``"auto"`` takes the one that suits the study.
+        ``"chronological"`` takes runs of consecutive hours and whole outages, so that stores pay
+        for their charge. ``"auto"`` takes that if the study can hold energy, and else stratified.
     seed
         The same seed gives the same snapshots, on any number of threads.
     engine
@@ -54,7 +56,7 @@ class Evaluator:
         sampling: Sampling = "plain",
     ) -> None:
         require("study", study, Study)
-        self._sample = Sample(Layout(study), sampling, snapshots, seed, engine)
+        self._sample = sample_of(Layout(study), sampling, snapshots, seed, engine)
         for message in cautions(self._sample.layout):
             warn(message)
 
@@ -75,7 +77,7 @@ class Evaluator:
 
     @property
     def sampling(self) -> str:
-        """The sampling in use: ``"plain"`` or ``"stratified"``."""
+        """The sampling in use: ``"plain"``, ``"stratified"`` or ``"chronological"``."""
         return self._sample.sampling
 
     @property
@@ -87,15 +89,19 @@ class Evaluator:
     @property
     def engine(self) -> str:
         """The engine in use: ``"radial"``, ``"meshed"``, ``"sweep"`` for AC, or ``"cvxpy"``."""
-        return self._sample.engine.name
+        return self._sample.engine_name
 
     def evaluate(self, plan: Mapping[Slot, int] | None = None) -> Evaluation:
         """The expected global cost of a plan, or of building nothing."""
         plan, sample = as_plan(plan), self._sample
         vector = self._sample.space.vector(plan)
+        if isinstance(sample, Chronology):
+            if holds_energy(Layout(self.study, plan)):
+                return self._evaluate_runs(sample, plan)
+            sample = sample.hourly
         sample = sample if sample.is_kept else sample.narrowed(plan)
         units = sample.layout.column_units(vector[None])
-        detail = functools.partial(tally, sample, units[0])
+        detail = functools.partial(tally, sample.layout, sample, units[0])
         if self.engine != "cvxpy":
             operating = Moments()
             for block in sample:
@@ -109,18 +115,44 @@ class Evaluator:
             ecg_per_h=Estimate(investment_per_h + operating.mean, operating.stderr),
             investment=float(sample.space.investment(vector)),
             investment_per_h=investment_per_h,
-            sample=sample,
+            layout=sample.layout,
+            problem=sample,
             tally=detail,
         )
 
+    def _evaluate_runs(self, sample: Chronology, plan: Plan) -> Evaluation:
+        played, vector = sample.played(plan), sample.space.vector(plan)
+        totals = tally(played.layout, [played], played.units)
+        operating, investment_per_h = (
+            totals.means["operating"],
+            float(sample.space.investment_per_h(vector)),
+        )
+        return Evaluation(
+            plan=plan,
+            ecg_per_h=Estimate(investment_per_h + operating.mean, operating.stderr),
+            investment=float(sample.space.investment(vector)),
+            investment_per_h=investment_per_h,
+            layout=played.layout,
+            problem=sample,
+            tally=functools.partial(Totals, *totals),
+        )
+
     def costs_per_h(self, plan: Mapping[Slot, int] | None = None) -> Floats:
-        """The global cost in each snapshot, in $/h. Its mean, with ``weights``, is the ECG."""
-        return self._sample.costs(self._sample.space.vector(plan)[None])[0]
+        """The global cost in each snapshot, in $/h. Its mean, with ``weights``, is the ECG.
+
+        Chronological sampling gives the mean over each run, or each outage, instead.
+        """
+        sample, vector = self._sample, self._sample.space.vector(plan)[None]
+        if isinstance(sample, Chronology):
+            return sample.cost_parts(vector)[0].sum(axis=0) + sample.space.investment_per_h(vector)
+        return sample.costs(vector)[0]
 
     def snapshot(self, index: int = 0, plan: Mapping[Slot, int] | None = None) -> "Snapshot":
         """One of the snapshots, with a plan built, as a cvxpy problem."""
         from gridsim.evaluation.snapshot import Snapshot  # cvxpy is slow to import
 
+        if isinstance(self._sample, Chronology):
+            raise InputError('chronological hours do not stand alone; use sampling="stratified"')
         require("index", index, Annotated[int, Bounds(0, self.snapshots - 1)])
         units = self._sample.layout.column_units(self._sample.space.vector(plan)[None])[0]
         return Snapshot(self._sample.block(index // BLOCK), index % BLOCK, units)
@@ -135,7 +167,7 @@ def problem_of(evaluator: Evaluator) -> Problem:
 
 
 def evaluator_of(problem: Problem) -> Evaluator:
-    assert isinstance(problem, Sample)
+    assert isinstance(problem, Sample | Chronology)
     evaluator = Evaluator.__new__(Evaluator)
     evaluator._sample = problem  # noqa: SLF001
     return evaluator

@@ -1,5 +1,7 @@
 """What a reader of a cost from snapshots should know."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from gridsim.arrays.circuit import node_limits_pu
@@ -10,17 +12,23 @@ from gridsim.powerflow.links import Links
 
 
 def stored_energy_notes(layout: Layout, plan: Plan) -> tuple[str, ...]:
-    """A warning if the plan buys something that a snapshot credits with energy it never took."""
+    """A warning wherever a snapshot credits a source with energy that it never took."""
     study = layout.study
-    bought = dict.fromkeys(name for _, name in plan)
-    names = [
-        name for name in bought if study.technologies[name].snapshot_charge_cost_per_kwh() == 0
-    ]
-    if not names:
+
+    def stores(names: Iterable[str]) -> str:
+        credited = (
+            n for n in names if study.technologies[n].snapshot_charge_cost_per_kwh() is not None
+        )
+        return " and ".join(dict.fromkeys(credited))
+
+    bought = stores(name for _, name in plan)
+    standing = stores(source.technology for source in study.network.sources if source.units)
+    if not (bought or standing):
         return ()
     return (
-        f"The plan buys {' and '.join(names)}. Snapshots credit stored energy without paying for "
-        "the charge; the chronological cost does pay it (gridsim reliability --plan).",
+        f"The {f'plan buys {bought}' if bought else f'network has {standing}'}. Snapshots credit "
+        "stored energy without paying for the charge, or only at charge_cost_per_kwh; "
+        "chronological sampling and the simulation pay its real cost.",
     )
 
 

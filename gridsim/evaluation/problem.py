@@ -11,7 +11,10 @@ from gridsim.model.plan import Plan
 
 
 class Problem(Protocol):
-    """Plans as vectors of ``space``, and their global cost in each of some fixed snapshots."""
+    """Plans as vectors of ``space``, and their global cost in each of some fixed snapshots.
+
+    With chronological sampling, a run of hours takes the place of a snapshot in every array.
+    """
 
     @property
     def space(self) -> PlanSpace: ...
@@ -41,8 +44,19 @@ class Problem(Protocol):
         This leaves out the cost of sites, which is not convex.
         """
 
-    def fresh(self, plan: Plan, snapshots: int | None = None) -> Self:
-        """A copy on snapshots that no search has seen, for this plan and for parts of it."""
+    def cost_parts(self, vectors: Floats) -> Floats:
+        """The operating cost as a plan is really run: plan by ``COST_PARTS`` by snapshot."""
+
+    def fresh(
+        self, plan: Plan, snapshots: int | None = None, same_outcomes: bool = False
+    ) -> "Problem":
+        """A copy on snapshots that no search has seen, for this plan and for parts of it.
+
+        It may sample in another way that gives the same mean, unless ``same_outcomes`` is asked.
+        """
+
+    def without_rules(self, plan: Plan) -> "Problem | None":
+        """A copy in which the plan's stores look ahead, if any of them follows a rule."""
 
     def resized(self, snapshots: int) -> Self: ...
 

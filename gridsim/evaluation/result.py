@@ -13,7 +13,7 @@ from gridsim.core.display import Rows, Summarised
 from gridsim.core.estimate import Estimate, Moments
 from gridsim.evaluation.curtailment import curtailment_table
 from gridsim.evaluation.notes import stored_energy_notes
-from gridsim.evaluation.sample import Sample
+from gridsim.evaluation.problem import Problem
 from gridsim.evaluation.tally import Totals, site_technology
 from gridsim.model.plan import Plan
 from gridsim.operation.limits import Limits
@@ -32,12 +32,9 @@ class Evaluation(Summarised):
     ecg_per_h: Estimate
     investment: float
     investment_per_h: float
-    _sample: Sample
+    _layout: Layout
+    _problem: Problem
     _tally: Callable[[], Totals]  # the detail is worked out only if someone asks
-
-    @property
-    def _layout(self) -> Layout:
-        return self._sample.layout
 
     @functools.cached_property
     def _detail(self) -> Totals:
@@ -165,14 +162,16 @@ class Evaluation(Summarised):
     @functools.cached_property
     def notes(self) -> tuple[str, ...]:
         """What a reader of these figures should know."""
-        notes, lost = stored_energy_notes(self._layout, self.plan), self._totals["lost"]
-        notes += shortfall_notes(self._layout.study, self.plan) + self._sample.error_notes()
+        is_hourly, lost = self._problem.sampling != "chronological", self._totals["lost"]
+        notes = stored_energy_notes(self._layout, self.plan) if is_hourly else ()
+        notes += shortfall_notes(self._layout.study, self.plan, with_stores=is_hourly)
+        notes += self._problem.error_notes()
         if (violated := self.violation_probability).mean:
             notes += (
                 f"With a probability of {violated}, a voltage or a current is past a limit that no "
                 "dispatch can keep. Look at taps, capacitors and the supply's voltage_pu.",
             )
-        if not lost.mean and self._sample.sampling == "plain":
+        if not lost.mean and self._problem.sampling == "plain":
             notes += (
                 f"None of the {lost.count:,} snapshots shed load. That is no certain zero: with "
                 f"95 % confidence, the probability is below {1 - 0.05 ** (1 / lost.count):.2g}.",

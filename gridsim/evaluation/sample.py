@@ -29,6 +29,7 @@ from gridsim.model.source import classes_in, has_process
 from gridsim.operation.protection import Protection
 from gridsim.operation.shortfall import shortfall_notes
 from gridsim.operation.steps import Steps
+from gridsim.operation.trading import Inputs
 from gridsim.powerflow.engines import EngineChoice, engine_for
 
 Snapshots = Annotated[int, Bounds(1, 100_000_000)]
@@ -103,7 +104,10 @@ class Sample:
             step, sun = self.strata.force(places, luck[1:], self._chances, conditions)
         steps = Steps.hours(np.arange(len(rows)), conditions, layout.is_switched)
         draws = Draws(layout, step, key, sun_quantile=sun)
-        block = Block(draws, steps, weights, self.protection, self.engine)
+        inputs = Inputs.of(draws)
+        merge = not draws.used_chance
+        block = Block(layout, inputs, steps, self.protection, self.engine, weights, merge)
+        block.hour = draws.hour
         if self.is_kept:
             self._kept[number] = block
         return block
@@ -128,7 +132,7 @@ class Sample:
         other.set_size(snapshots)
         return other
 
-    def fresh(self, plan: Plan, snapshots: int | None = None) -> Self:
+    def fresh(self, plan: Plan, snapshots: int | None = None, same_outcomes: bool = False) -> Self:
         require("snapshots", snapshots, Snapshots | None)
         other = self.narrowed(plan)
         other.purpose = "fresh"
@@ -158,6 +162,15 @@ class Sample:
         units = self.layout.column_units(vectors)
         costs = np.hstack([block.spread(block.operating_costs(units), 1) for block in self])
         return costs + self.space.investment_per_h(vectors)[:, None]
+
+    def cost_parts(self, vectors: Floats) -> Floats:
+        units = self.layout.column_units(vectors)
+        return np.concatenate(
+            [[b.spread(b.money(each), 1) for each in units] for b in self], axis=2
+        )
+
+    def without_rules(self, plan: Plan) -> None:
+        return None
 
     def tangents(self, vector: Floats, weights: sparse.csc_array) -> tuple[Floats, Floats]:
         units = self.layout.column_units(vector[None])[0]

@@ -58,7 +58,7 @@ class Snapshot:
             self._opf.solve()  # so that the problem is exact
         else:
             self._opf = DCOPF(layout.grid, layout.column_node, self._market, units)
-        self.hour = int(layout.cycle_hour[block.step[row]])
+        self.hour = int(block.hour[row])
         self.price_per_kwh = float(self._tariffs.energy_per_kwh[0])
         sales_per_h = -block.less_sales(np.zeros((1, len(block.runs))), units[None])[0, rows[0]]
         self.problem = self._opf.problem(less_per_h=sales_per_h)

@@ -101,9 +101,7 @@ class Strata:
         self._hour_needs = 1.0 + 20 * is_peak * bool(layout.study.timeseries)
         probe = Draws(layout, np.arange(24) % len(layout.cycle_hour), (0, "probe"))
         inputs = Inputs.of(probe)
-        self._stake = _worth_ratio(layout, inputs) * np.dot(
-            self._table.chance[:-1], self._table.harm[:-1]
-        )  # type: ignore[index]
+        self._stake = _worth_ratio(layout, inputs) * sum(s.chance * s.harm for s in strata[:-1])
         # With one cell for each different hour, a stratum with one part out or none is exact.
         self._variety = (
             _different_hours(probe, inputs) if len(parts) == np.count_nonzero(out) else 0
@@ -156,7 +154,7 @@ class Strata:
                     starts = np.interp(
                         np.arange(len(needs) + 1) / hours, range(len(starts)), starts
                     )
-                edges.append(_cuts(starts, needs, count))
+                edges.append(cuts(starts, needs, count))
         return np.concatenate(edges) / self._starts[-1]
 
     def force(
@@ -219,7 +217,7 @@ def _apportion(total: int, needs: Floats, least: Ints) -> Ints:
     return least + np.diff(ends, prepend=0)
 
 
-def _cuts(starts: Floats, needs: Floats, cells: int) -> Floats:
+def cuts(starts: Floats, needs: Floats, cells: int) -> Floats:
     """The upper edges of cells over some strata. With too few, neighbours share a cell."""
     if cells >= len(needs):
         needs = _apportion(cells, needs, np.ones(len(needs), np.int64)).astype(float)

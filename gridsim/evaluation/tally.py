@@ -1,7 +1,7 @@
 """Pooling the detail of every snapshot's dispatch."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,6 @@ from gridsim.core.compiled import compiled
 from gridsim.core.estimate import Moments
 from gridsim.evaluation.block import Block
 from gridsim.evaluation.curtailment import curtailment
-from gridsim.evaluation.sample import Sample
 from gridsim.operation.limits import Limits
 from gridsim.powerflow.market import Dispatch
 
@@ -36,11 +35,11 @@ class Totals(NamedTuple):
     voltage_pu: Range
 
 
-def tally(sample: Sample, units: Floats) -> Totals:
+def tally(layout: Layout, blocks: Iterable[Block], units: Floats) -> Totals:
     """Dispatch every snapshot, and pool the moments of each quantity."""
     means: dict[str, Moments] = defaultdict(Moments)
-    limits, voltage_pu = Limits(sample.layout), Range()
-    for block in sample:
+    limits, voltage_pu = Limits(layout), Range()
+    for block in blocks:
         dispatch = block.dispatch(units)
         for name, values in _quantities(limits, block, units, dispatch).items():
             means[name] += block.moments(values)

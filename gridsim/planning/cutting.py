@@ -235,7 +235,8 @@ class CuttingPlanes:
 
 def _groups(problem: Problem) -> sparse.csc_array:
     """Each snapshot's weight in its group. Neighbouring strata have their kinks in common."""
-    count, weights = problem.snapshots, problem.weights
+    weights = problem.weights
+    count = problem.snapshots if weights is None else len(weights)
     snapshot, groups = np.arange(count), min(_FEWEST_GROUPS, count)
     if weights is None:
         group, weights = snapshot % groups, np.full(count, 1 / count)

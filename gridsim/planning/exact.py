@@ -7,6 +7,7 @@ import pandas as pd
 
 from gridsim.core.checks import Checked, Fraction, require
 from gridsim.core.errors import InputError
+from gridsim.core.estimate import Estimate
 from gridsim.evaluation.evaluator import Evaluator, problem_of
 from gridsim.planning.branching import SiteSearch
 from gridsim.planning.cutting import CuttingPlanes
@@ -84,8 +85,10 @@ def certify(
         raise InputError(
             "only the global cost can be certified, and this search had its own objective"
         )
-    ecg_per_h = evaluator.evaluate(result.plan).ecg_per_h.mean
-    if not math.isclose(ecg_per_h, result.ecg_per_h.mean, rel_tol=1e-7, abs_tol=1e-7):
+    problem = problem_of(evaluator)
+    ecg = Estimate.of(problem.costs(problem.space.vector(result.plan)[None])[0], problem.weights)
+    accuracy = 1e-4 if problem.sampling == "chronological" else 1e-7
+    if not math.isclose(ecg.mean, result.ecg_per_h.mean, rel_tol=accuracy, abs_tol=accuracy):
         raise InputError("evaluator: is not the search's; a bound holds only for its own snapshots")
     proof = Exact(gap=gap).run(evaluator, risk=result.risk, time_limit_s=time_limit_s)
     notes = tuple(dict.fromkeys(result.notes + problem_of(evaluator).bound_notes()))

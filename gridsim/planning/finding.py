@@ -2,17 +2,21 @@
 
 from typing import Literal
 
+import attrs
+
 from gridsim.core.checks import AtLeastOne, require
 from gridsim.core.errors import InputError, warn
+from gridsim.core.estimate import Estimate
 from gridsim.evaluation.evaluator import Evaluator, problem_of
 from gridsim.evaluation.sample import Snapshots
+from gridsim.model.plan import Plan
 from gridsim.model.planning import Method, Sampling
 from gridsim.model.study import Study
 from gridsim.planning import exact
 from gridsim.planning.evolution import DE, HCDE
 from gridsim.planning.exact import Exact
 from gridsim.planning.result import SearchResult
-from gridsim.planning.risk import NEUTRAL, Risk
+from gridsim.planning.risk import NEUTRAL, Risk, objectives
 from gridsim.planning.validation import validate
 from gridsim.planning.verification import verified
 from gridsim.planning.watch import Callback
@@ -77,12 +81,52 @@ def find_plan(
     proof = Exact(gap=gap)  # made in any case, so that a bad gap does not cost a search
     search: DE | Exact = proof if method == "exact" else evolution
     sampling = sampling or study.planning.sampling
-    evaluator = Evaluator(study, sampling=sampling, snapshots=snapshots, seed=seed, engine=engine)
+    judge = evaluator = Evaluator(
+        study, sampling=sampling, snapshots=snapshots, seed=seed, engine=engine
+    )
+    if sampling == "auto" and judge.sampling == "chronological" and isinstance(search, DE):
+        # Thousands of evaluations on runs would take hours, so only the judging is chronological.
+        evaluator = Evaluator(
+            study, sampling="stratified", snapshots=snapshots, seed=seed, engine=engine
+        )
     if evaluator.engine == "cvxpy" and isinstance(search, DE):
         warn("Every evaluation here is an LP. The exact method needs about a hundredth as many.")
     result = search.run(evaluator, risk=risk, callback=callback, time_limit_s=time_limit_s)
     is_whole = result.ending != "interrupted" and result.snapshots == evaluator.snapshots
     if certify and isinstance(search, DE) and is_whole:
         result = exact.certify(result, evaluator, gap=gap, time_limit_s=time_limit_s)
-    result = validate(result, evaluator, snapshots=validation_snapshots)
-    return verified(result, study, problem_of(evaluator), years) if verify else result
+    result = validate(result, judge, snapshots=validation_snapshots)
+    if judge is not evaluator:
+        result = _without_poor_stores(result, evaluator, judge, validation_snapshots)
+    return verified(result, study, problem_of(judge), years) if verify else result
+
+
+def _without_poor_stores(
+    result: SearchResult, searched: Evaluator, judge: Evaluator, snapshots: int | None
+) -> SearchResult:
+    """Snapshots flatter storage, so a plan that was found on them may be better without it."""
+    technologies, problem = judge.study.technologies, problem_of(searched).resized(result.snapshots)
+    plan = Plan({slot: n for slot, n in result.plan.items() if not technologies[slot[1]].store()})
+    if plan == result.plan:
+        return result
+    vector = problem.space.vector(plan)
+    costs = problem.costs(vector[None])
+    advice = "DE and HCDE size storage on snapshots; the exact method sizes it on chronology."
+    kept = [note for note in result.notes if note not in problem.notes(result.plan)]
+    other = attrs.evolve(
+        result,
+        plan=plan,
+        objective=float(objectives(result.risk, costs, problem.weights)[0]),
+        ecg_per_h=Estimate.of(costs[0], problem.weights),
+        cvar_per_h=result.risk.cvar_per_h(costs[0], problem.weights),
+        investment=float(problem.space.investment(vector)),
+        notes=(*problem.notes(plan), f"Storage did not pay, so it was left out. {advice}"),
+    )
+    other = validate(other, judge, snapshots=snapshots)
+    assert other.validation and result.validation
+    if (
+        other.validation.saving_per_h.mean > result.validation.saving_per_h.mean
+        and not result.risk.weight
+    ):
+        return other
+    return attrs.evolve(result, notes=(*problem_of(judge).notes(result.plan), *kept, advice))

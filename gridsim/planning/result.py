@@ -22,9 +22,15 @@ def relative_gap(objective: float, bound: float) -> float:
 
 @attrs.frozen(kw_only=True)
 class Validation:
-    """A plan, and no plan, on the same fresh snapshots. All costs are in $/h."""
+    """A plan, and no plan, on the same fresh snapshots. All costs are in $/h.
+
+    ``saving_parts_per_h`` says where the saving comes from: ``energy``, ``export``, ``losses`` and
+    ``unserved`` energy, less the ``investment``.
+    """
 
     snapshots: int
+    sampling: str = "plain"
+    saving_parts_per_h: dict[str, Estimate] = attrs.Factory(dict)
     ecg_per_h: Estimate
     baseline_ecg_per_h: Estimate
     saving_per_h: Estimate
@@ -122,6 +128,8 @@ class SearchResult(Summarised):
                 ("ECG with no plan", f"{fresh.baseline_ecg_per_h} $/h"),
                 ("Saving", f"{fresh.saving_per_h} $/h, on {fresh.snapshots:,} fresh snapshots"),
             ]
+            parts = fresh.saving_parts_per_h.items()
+            rows += [(f"  {name}", f"{each} $/h") for name, each in parts if abs(each.mean) > 1e-9]
             if self.risk.weight:
                 rows.append(
                     (tail, f"{fresh.cvar_per_h} $/h; {fresh.baseline_cvar_per_h} with no plan")
@@ -166,6 +174,11 @@ def conclude(
     notes = () if fields.get("has_own_objective") else problem.notes(plan)
     if fields.get("lower_bound_per_h", -math.inf) > -math.inf:
         notes += problem.bound_notes()
+    if risk.weight and problem.sampling == "chronological":
+        notes += (
+            "With chronological sampling the CVaR is the risk of a run, not of an hour: of the "
+            "mean cost over a day or a week with nothing failed, or over one whole outage.",
+        )
     if not problem.space.slots:
         notes += ("The study has no candidates, so there was nothing to choose.",)
     if watch.ending != "finished":

@@ -1,9 +1,12 @@
 """Judging a search's plan on snapshots that the search never saw."""
 
 import attrs
+import numpy as np
 
 from gridsim.core.estimate import Estimate
-from gridsim.evaluation.evaluator import Evaluator, evaluator_of, problem_of
+from gridsim.evaluation.block import COST_PARTS
+from gridsim.evaluation.evaluator import Evaluator, problem_of
+from gridsim.evaluation.problem import Problem
 from gridsim.planning.result import SearchResult, Validation
 
 _MATERIAL_SHARE = 0.01
@@ -17,28 +20,44 @@ def validate(
     The default is 100,000 snapshots or ten times the search's, and fewer where that would take
     more than a few seconds. A note says so if the search fitted the noise in its own snapshots.
     """
-    problem = problem_of(evaluator).resized(result.snapshots)
-    fresh = problem.fresh(result.plan, snapshots)
-    costs, baseline = fresh.costs(fresh.space.vector(result.plan) * [[1.0], [0.0]])
+    problem = problem_of(evaluator)
+    problem = problem.resized(result.snapshots) if problem.sampling == result.sampling else problem
+    fresh = problem.fresh(result.plan, snapshots, same_outcomes=bool(result.risk.weight))
+    vectors, weights = fresh.space.vector(result.plan) * [[1.0], [0.0]], fresh.weights
+    parts, investment_per_h = fresh.cost_parts(vectors), fresh.space.investment_per_h(vectors[0])
+    costs, baseline = parts[0].sum(axis=0) + investment_per_h, parts[1].sum(axis=0)
+    savings = {
+        n: Estimate.of(each, weights)
+        for n, each in zip(COST_PARTS, parts[1] - parts[0], strict=True)
+    }
     validation = Validation(
         snapshots=fresh.snapshots,
-        ecg_per_h=Estimate.of(costs, fresh.weights),
-        baseline_ecg_per_h=Estimate.of(baseline, fresh.weights),
-        saving_per_h=Estimate.of(baseline - costs, fresh.weights),
-        cvar_per_h=result.risk.cvar_per_h(costs, fresh.weights),
-        baseline_cvar_per_h=result.risk.cvar_per_h(baseline, fresh.weights),
+        sampling=fresh.sampling,
+        ecg_per_h=Estimate.of(costs, weights),
+        baseline_ecg_per_h=Estimate.of(baseline, weights),
+        saving_per_h=Estimate.of(baseline - costs, weights),
+        saving_parts_per_h=savings | {"investment": Estimate(-investment_per_h)},
+        cvar_per_h=result.risk.cvar_per_h(costs, weights),
+        baseline_cvar_per_h=result.risk.cvar_per_h(baseline, weights),
     )
-    notes = dict.fromkeys(
-        [*result.notes, *fresh.error_notes(), *_doubts(result, evaluator_of(problem), validation)]
-    )
-    return attrs.evolve(result, validation=validation, notes=tuple(notes))
+    notes = [*result.notes, *fresh.error_notes()]
+    if ideal := fresh.without_rules(result.plan):
+        lost = Estimate.of(costs - ideal.costs(vectors[:1])[0], weights)
+        notes.append(
+            f"The search took storage to look ahead, but the saving is that of its own policy, "
+            f'which gives away {lost} $/h. With policy = "LookAhead" it would save that much more.'
+        )
+    elif problem.sampling == result.sampling:
+        notes += _doubts(result, problem, validation)
+    return attrs.evolve(result, validation=validation, notes=tuple(dict.fromkeys(notes)))
 
 
-def _doubts(result: SearchResult, evaluator: Evaluator, validation: Validation) -> list[str]:
+def _doubts(result: SearchResult, problem: Problem, validation: Validation) -> list[str]:
     if result.has_own_objective or not result.plan:
         return []
     doubts, ecg, saving = [], validation.ecg_per_h, validation.saving_per_h
-    promised_saving = evaluator.evaluate().ecg_per_h.mean - result.ecg_per_h.mean
+    nothing = problem.costs(np.zeros((1, len(problem.space.slots))))[0]
+    promised_saving = Estimate.of(nothing, problem.weights).mean - result.ecg_per_h.mean
     optimism = max(ecg.mean - result.ecg_per_h.mean, promised_saving - saving.mean)
     remedy = f"Try more snapshots, such as {10 * result.snapshots:,}"
     if result.sampling == "plain":

@@ -31,8 +31,8 @@ def verified(
     allowed = 3 * math.hypot(saving.stderr, promise.stderr) + _MATERIAL_SHARE * abs(promise.mean)
     if abs(saving.mean - promise.mean) > allowed + 1e-9:
         reason = (
-            "Snapshots see neither a state of charge nor a technology's own process, so trust the "
-            "simulation, unless its years were too few to meet the rare outages."
+            "The search does not see a technology's own process or, on snapshots, a charge. "
+            "Trust the simulation, unless its years were too few to meet the rare outages."
             if problem.has_memory(plan)
             else f"Both run the same model, so {years:,} years were probably too few to meet the "
             "rare, long outages. Simulate more years."

@@ -132,7 +132,7 @@ def _search(study: Study, result: SearchResult) -> Iterator[str]:
     else:
         answer += f" The expected global cost is {(fresh or result).ecg_per_h} $/h."
     yield from (_answer(answer), _facts(summary_rows(result)), _bullets(result.notes))
-    sampling = cast(Sampling, result.sampling)
+    sampling = cast(Sampling, (fresh or result).sampling)
     evaluator = Evaluator(study, sampling=sampling, snapshots=result.snapshots, seed=result.seed)
     evaluator = evaluator_of(
         problem_of(evaluator).fresh(plan, min(fresh.snapshots, 20_000) if fresh else None)

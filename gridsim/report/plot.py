@@ -2,7 +2,7 @@
 
 from gridsim.report.diagram import network
 from gridsim.report.experiment_plots import experiment
-from gridsim.report.reliability_plots import contributions, outage, saidi_by_year
+from gridsim.report.reliability_plots import contributions, outage, saidi_by_year, week
 from gridsim.report.search_plots import budget_curve, convergence, cost_risk_front, dendrogram
 from gridsim.report.study_plots import (
     capacity,
@@ -27,4 +27,5 @@ __all__ = [
     "network",
     "outage",
     "saidi_by_year",
+    "week",
 ]

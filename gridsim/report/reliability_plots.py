@@ -1,9 +1,13 @@
 """Pictures of reliability."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from gridsim.core.arrays import YEAR_H
 from gridsim.core.errors import InputError
+from gridsim.model.plan import Slot
+from gridsim.model.study import Study
 from gridsim.report.style import (
     BLUE,
     GREY,
@@ -17,6 +21,7 @@ from gridsim.report.style import (
     legend,
     literal,
 )
+from gridsim.simulation.chronological import simulate
 from gridsim.simulation.result import Reliability, simulation_of
 
 
@@ -114,6 +119,18 @@ def outage(
     charge.spines["top"].set_visible(False)
     legend(ax, charge, bbox_to_anchor=(1.13, 1))
     return ax
+
+
+def week(
+    study: Study,
+    plan: Mapping[Slot, int] | None = None,
+    start_h: float = 0,
+    *,
+    seed: int = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """A simulated week of dispatch and stored energy. ``start_h`` is an hour of the year."""
+    return outage(simulate(study, plan, years=1, seed=seed), 0, start_h, 168, ax=ax)
 
 
 def saidi_by_year(

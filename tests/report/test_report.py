@@ -40,6 +40,7 @@ def made(ieee13, mixed):
         "experiment": (gs.compare(evaluator, **small),),
         "cost_risk_front": (gs.cost_risk_front(evaluator, [0, 1]),),
         "budget_curve": (gs.budget_curve(evaluator, [0, 1e6]),),
+        "week": (ieee13, mixed, 1000),
         "outage": (years,),
         "saidi_by_year": (years,),
         "contributions": (years,),

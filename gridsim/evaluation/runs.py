@@ -1,0 +1,235 @@
+"""Chronological sampling: runs of consecutive steps with nothing failed, and whole outages.
+
+An outage borrows its loads and weather from a healthy run, so it starts with the charge that the
+stores hold there. Its length is that of the outage under way at a random instant, so that its mean
+cost for each hour, times the chance that its part is the first one out, is its share of the ECG.
+Runs come in pairs, as stratified snapshots do.
+"""
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+
+from gridsim.arrays.draws import Draws
+from gridsim.arrays.layout import Layout
+from gridsim.core.arrays import Floats, Ints
+from gridsim.core.streams import stream
+from gridsim.evaluation.chances import Chances
+from gridsim.evaluation.strata import cuts
+from gridsim.model.failure import Repairable
+from gridsim.operation.failures import Forest
+from gridsim.operation.protection import Protection
+from gridsim.operation.steps import FAULTED, ISOLATED, WORKING, Steps
+from gridsim.operation.trading import Inputs
+
+_WHOLE_H, _LATER_STEPS = 24, 12  # an outage is followed step by step for a day, and then in leaps
+_OUTAGES_FOR_A_PART, _FEWEST_OUTAGES = 8, 200
+_USUAL_WEEKS = 16
+_MOST_FOR_SOURCES = 0.2  # beyond this chance, further sources fail for whole runs, as drawn
+_QUANTILES = (np.arange(4096) + 0.5) / 4096
+
+
+class Runs:
+    """Parts are known by name, so these serve the study's layout for any plan.
+
+    ``weights`` has an entry for each outcome, and ``outcome_run`` says which run that is.
+    """
+
+    def __init__(
+        self, layout: Layout, key: tuple[Any, ...], most: int, scale: float | None
+    ) -> None:
+        """In about ``most`` steps; or with a ``scale``, that many times the usual, within them."""
+        self._key, self._rng, self._step_h = key, stream(*key, "runs"), layout.step_h
+        chances, self._day = Chances(layout), round(24 / layout.step_h)
+        parts, harm = _outage_order(layout, chances)
+        self._ranks = {chances.names[part]: rank for rank, part in enumerate(parts)}
+        out = chances.out[parts]
+        first_out = out * np.cumprod(np.append(1, 1 - out))[:-1]
+        probe = Draws(layout, np.arange(24) % len(layout.cycle_hour), key, tracks_charge=True)
+        Inputs.of(probe)
+        has_chance = probe.used_chance or len(parts) < int(np.count_nonzero(chances.out))
+        self._lay_out_healthy(len(layout.cycle_hour), has_chance, most, bool(parts), scale)
+        self.weights *= 1 - first_out.sum()
+        self.healthy = len(self.first) - 1
+        self.tick, self.duration_h = (
+            np.arange(self.first[-1]),
+            np.full(self.first[-1], self._step_h),
+        )
+        self._rank, self._is_faulted = (
+            np.full(self.healthy, len(parts)),
+            np.zeros(len(self.tick), bool),
+        )
+        if parts:
+            every = *layout.study.network.feeders, *layout.technologies
+            spare = max(most - len(self.tick), most // 3)
+            self._add_outages([every[part] for part in parts], first_out, harm, spare, scale)
+
+    def _lay_out_healthy(
+        self, cycle: int, has_chance: bool, most: int, has_outages: bool, scale: float | None
+    ) -> None:
+        day, week, self.sun_quantile = self._day, 7 * self._day, None
+        is_whole, most = cycle <= most, most * 6 // 10 if has_outages else most
+        most = most if scale is None else min(most, max(int(scale * _USUAL_WEEKS * week), cycle))
+        self.coverage = 1.0  # the share of the study's cycle that the runs meet
+        if cycle == day and has_chance:  # any number of days, each with its own weather
+            length = week if most >= 8 * week else day
+            starts = np.zeros(max(most // length // 2 * 2, 2), np.int64)
+            lengths = np.full(len(starts), length)
+            # Each half of the runs meets, at each hour, every band of sunshine once.
+            days = len(starts) // 2 * length // day
+            bands = (
+                self._rng.random((2, days, day)).argsort(axis=1) + self._rng.random((2, days, day))
+            ) / days
+            self.sun_quantile = bands.reshape(2, -1, length).transpose(1, 0, 2).ravel()
+        elif is_whole:
+            weeks = max(cycle // week // 2 * 2, 1)
+            edges = np.append(
+                np.round(np.arange(weeks) * cycle / day / weeks).astype(np.int64) * day, cycle
+            )
+            repeats = max(most // cycle // 2 * 2, 2 if weeks == 1 else 1) if has_chance else 1
+            starts, lengths = edges[:-1].repeat(repeats), np.diff(edges).repeat(repeats)
+        else:
+            length = week if most >= _USUAL_WEEKS * week else day
+            cells = max(most // length // 2, 1)
+            starts = (
+                (np.arange(2 * cells) // 2 + self._rng.random(2 * cells)) * cycle / cells
+            ).astype(np.int64)
+            lengths, self.coverage = (
+                np.full(len(starts), length),
+                min(2 * cells * length / cycle, 1.0),
+            )
+        self.first = np.append(0, lengths.cumsum())
+        self.step = ((starts - self.first[:-1]).repeat(lengths) + np.arange(self.first[-1])) % cycle
+        # A run with nothing drawn is exact, so it makes a pair with itself.
+        self.outcome_run = np.arange(len(starts)).repeat(2 if is_whole and not has_chance else 1)
+        self.weights: Floats = lengths[self.outcome_run] / lengths[self.outcome_run].sum()
+
+    def _add_outages(
+        self, parts: list[Repairable], chance: Floats, harm: Floats, spare: int, scale: float | None
+    ) -> None:
+        needs, rng = chance * harm, self._rng
+        longest = round(_WHOLE_H / self._step_h)
+        steps = [
+            min(2 * part.mean_outage_h / self._step_h, longest + _LATER_STEPS) + 2 for part in parts
+        ]
+        count = spare / np.average(steps, weights=needs / needs.sum() + 1 / len(parts))
+        if scale is not None:
+            count = min(count, scale * max(_OUTAGES_FOR_A_PART * len(parts), _FEWEST_OUTAGES))
+        starts = np.append(0, chance.cumsum())
+        edges = np.append(0, cuts(starts, needs, cells := max(int(count) // 2, 1)))
+        weights = np.diff(edges).repeat(2) / 2
+        places = edges[:-1].repeat(2) + 2 * weights * rng.random(2 * cells)
+        rank = np.searchsorted(starts[1:-1], places, "right")
+        quantile = (places - starts[rank]) / chance[rank]
+        begins = rng.integers(len(self.tick), size=2 * cells)
+        pieces, spells = [], {}
+        for number, share, begin in zip(rank.tolist(), quantile, begins.tolist(), strict=True):
+            if number not in spells:
+                spells = {number: _spells_h(parts[number])}
+            lengths_h, cumulative = spells[number]
+            length_h = lengths_h[np.searchsorted(cumulative[:-1], share)]
+            pieces.append(self._outage(parts[number], length_h, begin, longest))
+        tick, duration_h, is_faulted = zip(*pieces, strict=True)
+        self.outcome_run = np.append(self.outcome_run, self.healthy + np.arange(len(pieces)))
+        self.first = np.append(self.first, self.first[-1] + np.cumsum(list(map(len, tick))))
+        self.tick, self.duration_h = (
+            np.hstack([self.tick, *tick]),
+            np.hstack([self.duration_h, *duration_h]),
+        )
+        self._is_faulted = np.hstack([self._is_faulted, *is_faulted])
+        self.weights, self._rank = np.append(self.weights, weights), np.append(self._rank, rank)
+
+    def _outage(
+        self, part: Repairable, length_h: float, begin: int, longest: int
+    ) -> tuple[Ints, Floats, Any]:
+        """Its steps: their ticks, their lengths, and whether it is not yet isolated."""
+        ticks = math.ceil(length_h / self._step_h)
+        later: Any = (
+            np.linspace(longest, ticks, _LATER_STEPS, endpoint=False).round()
+            if ticks > longest
+            else []
+        )
+        switching_h = (
+            part.switching_time_h if part.switching_time_h < part.mean_outage_h else np.inf
+        )
+        edges_h: Any = np.concatenate([np.arange(min(ticks, longest)), later]) * self._step_h
+        edges_h = np.unique(np.append(edges_h, [length_h, min(switching_h, length_h)]))
+        duration_h = np.diff(edges_h)
+        # A leap takes the loads of any one of its steps.
+        offset = (edges_h[:-1] + duration_h * self._rng.random(len(duration_h))) // self._step_h
+        return (
+            self.onward(np.array(begin), offset.astype(np.int64)),
+            duration_h,
+            edges_h[:-1] < switching_h,
+        )
+
+    def onward(self, tick: Ints, steps: Ints) -> Ints:
+        """So many steps later in a healthy run, which goes round."""
+        run = np.searchsorted(self.first, tick, "right") - 1
+        start = self.first[run]
+        return start + (tick - start + steps) % (self.first[run + 1] - start)
+
+    def draws(self, layout: Layout) -> Draws:
+        return Draws(
+            layout, self.step, self._key, sun_quantile=self.sun_quantile, tracks_charge=True
+        )
+
+    def steps(self, layout: Layout) -> Steps:
+        """Parts after the first that is out stay, for the whole run, as they are drawn."""
+        chances, lengths = Chances(layout), np.diff(self.first)
+        rank = np.array(
+            [self._ranks.get(name, len(self._ranks) + 1) for name in chances.names], int
+        )
+        conditions = chances.draw(self._key, len(lengths))
+        conditions[rank <= self._rank[:, None]] = WORKING
+        conditions = conditions.repeat(lengths, axis=0)
+        step, part = np.nonzero((rank == self._rank[:, None]).repeat(lengths, axis=0))
+        conditions[step, part] = np.where(self._is_faulted[step], FAULTED, ISOLATED)
+        return attrs.evolve(
+            Steps.hours(self.tick, conditions, layout.is_switched), duration_h=self.duration_h
+        )
+
+    @property
+    def hours(self) -> Floats:
+        return np.add.reduceat(self.duration_h, self.first[:-1])
+
+    def per_h(self, amounts: Floats) -> Floats:
+        """From a total for each run, to its mean for each hour, for each outcome."""
+        return (amounts.T / self.hours).T[self.outcome_run]
+
+    def totals(self, rates: Floats) -> Floats:
+        """From a rate in each step to its total over each run."""
+        return np.add.reduceat((rates.T * self.duration_h).T, self.first[:-1])
+
+
+def _outage_order(layout: Layout, chances: Chances) -> tuple[list[int], Floats]:
+    """The parts that get outages of their own, the network's first, and how much each matters."""
+    wiring, feeders, out = Protection(layout).wiring, len(layout.grid.ends), chances.out
+    forest, floor = Forest(layout, wiring), 0.2 / len(wiring.load_kw)
+    lost = np.append(forest.below(wiring.load_kw) / (wiring.load_kw.sum() or 1), 0).round(9) + floor
+    source_harm = floor / 10 if layout.is_switched.any() else 1.0
+    harm = np.append(
+        lost[forest.zones[ISOLATED].top],
+        np.where(layout.is_switched, lost[layout.site_node], source_harm),
+    )
+    is_network = np.append(np.ones(feeders, bool), layout.is_switched)
+    network = sorted(
+        np.flatnonzero(is_network & (out > 0)).tolist(), key=lambda p: (-harm[p], chances.names[p])
+    )
+    sources = sorted(
+        np.flatnonzero(~is_network & (out > 0)).tolist(), key=lambda p: (out[p], chances.names[p])
+    )
+    parts = network + sources[: np.searchsorted(out[sources].cumsum(), _MOST_FOR_SOURCES)]
+    return parts, harm[parts]
+
+
+def _spells_h(part: Repairable) -> tuple[Floats, Floats]:
+    """Lengths of outages, and the share of all the time out that those up to each make."""
+    if part.repair_distribution:
+        lengths_h = np.maximum(part.repair_distribution.quantiles_h(_QUANTILES), 1e-9)
+    else:
+        least_h = part.switching_time_h if part.switching_time_h < part.mean_outage_h else 0.0
+        lengths_h = least_h - (part.mean_outage_h - least_h) * np.log1p(-_QUANTILES)
+    return lengths_h, lengths_h.cumsum() / lengths_h.sum()
