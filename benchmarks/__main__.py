@@ -8,6 +8,7 @@ NAMES = (
     "reliability",
     "rare_outages",
     "ac",
+    "storage",
     "workers",
     "networks_at_scale",
     "validation",

@@ -82,20 +82,21 @@ def _sampled(args: Namespace, study: gs.Study) -> dict[str, Any]:
     return {"sampling": sampling, "snapshots": args.snapshots, "seed": args.seed}
 
 
-def _cluster(args: Namespace) -> contextlib.AbstractContextManager[Any]:
-    return dask_executor(args.scheduler) if args.scheduler else contextlib.nullcontext()
+def _cluster(args: Namespace, apart: bool = False) -> contextlib.AbstractContextManager[Any]:
+    return dask_executor(args.scheduler, apart) if args.scheduler else contextlib.nullcontext()
 
 
 def _plan(args: Namespace) -> Answer:
     study, outputs = _study(args), _Outputs(args, "plan.csv", "result.json")
     settings = (
         *("method", "snapshots", "seed", "engine", "population", "generations", "gap", "certify"),
-        *("sampling", "validation_snapshots", "verify", "years"),
+        *("sampling", "validation_snapshots", "verify", "years", "workers"),
     )
     risk = gs.Risk(weight=args.risk_weight, level=args.risk_level)
     print("Searching. Ctrl-C gives the best plan so far.", file=sys.stderr)
     generations = gs.DE().generations if args.generations is None else args.generations
     with (
+        _cluster(args, apart=True) as executor,
         progress_bar("Search", "generations") as evolving,
         progress_bar("Exact", "rounds") as proving,
     ):
@@ -112,6 +113,7 @@ def _plan(args: Namespace) -> Answer:
             **{name: getattr(args, name) for name in settings},
             risk=risk,
             time_limit_s=args.time_limit,
+            executor=executor,
             callback=report,
         )
     contents = {"plan.csv": result.plan.to_frame(), "result.json": result}

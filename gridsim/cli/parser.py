@@ -84,6 +84,8 @@ COMMANDS: dict[str, tuple[str, dict[str, dict[str, Any]]]] = {
             "--validation-snapshots": _count("fresh snapshots on which to judge the plan"),
             "--verify": _switch("also simulate the plan, and run the AC check"),
             "--years": _count("to simulate for --verify (default: some seconds' worth)"),
+            "--workers": _count("local processes, for chronological runs and for --verify", 1),
+            **_SCHEDULER,
             **_OUT,
             **_REPORT,
         },

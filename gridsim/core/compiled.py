@@ -41,7 +41,9 @@ def one_core() -> Iterator[None]:
         _local.one_core = before
 
 
-def in_threads(kernel: Callable[..., None], rows: int, *args: Any, pays: bool = True) -> None:
+def in_threads(
+    kernel: Callable[..., None], rows: int, *args: Any, pays: bool = True, apart: bool = False
+) -> None:
     """``kernel(start, stop, *args)`` over all rows, for kernels that take a while over each."""
     threads = 1 if getattr(_local, "one_core", False) else min(_THREADS, rows)
     if threads <= 1 or not pays:
@@ -49,17 +51,23 @@ def in_threads(kernel: Callable[..., None], rows: int, *args: Any, pays: bool = 
         return
     if getattr(kernel, "signatures", None) == []:
         kernel(0, 0, *args)  # compile in this thread, where Ctrl-C reaches it
-    parts = threads * min(max(rows // 32, 1), 4)  # more even out the work, but each costs a call
+    # More parts even out the work, but each costs a call.
+    parts = rows if apart else threads * min(max(rows // 32, 1), 4)
     waiting = iter(list(itertools.pairwise(rows * part // parts for part in range(parts + 1))))
 
     def work() -> None:
-        for start, stop in waiting:
-            kernel(start, stop, *args)
+        with one_core():
+            for start, stop in waiting:
+                kernel(start, stop, *args)
 
     helpers = [_thread_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
-    work()
-    for helper in helpers:
-        helper.cancel() or helper.result()
+    try:
+        work()
+    finally:
+        list(waiting)  # after an exception, let no helper start another part
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
 
 
 @functools.cache

@@ -7,7 +7,7 @@ import os
 import sys
 import sysconfig
 import threading
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from typing import Any, TypeVar
 
@@ -17,6 +17,7 @@ import threadpoolctl
 from gridsim.core.checks import AtLeastOne, require
 from gridsim.core.compiled import one_core
 from gridsim.core.errors import InputError, import_extra
+from gridsim.core.stopping import checkpoint
 
 T = TypeVar("T")
 
@@ -33,7 +34,8 @@ def cores() -> int:
 
 
 @contextlib.contextmanager
-def dask_executor(address: str) -> Iterator[Executor]:
+def dask_executor(address: str, apart: bool = False) -> Iterator[Executor | list[Executor]]:
+    """One executor for the cluster, or else one for each of its workers."""
     distributed = import_extra("distributed", "dask")
     try:
         client = distributed.Client(address, timeout=10, set_as_default=False)
@@ -42,7 +44,11 @@ def dask_executor(address: str) -> Iterator[Executor]:
             f"scheduler: cannot reach {address} ({error}); start one with `dask scheduler`"
         ) from None
     with client:
-        yield client.get_executor(pure=False)
+        names = sorted(client.nthreads()) if apart else []
+        each = [
+            client.get_executor(pure=False, workers=[n], allow_other_workers=True) for n in names
+        ]
+        yield each or client.get_executor(pure=False)
 
 
 def run_tasks(
@@ -88,6 +94,46 @@ def run_tasks(
             while pending and pending[0] in reported:
                 reported.remove(pending[0])
                 yield pending.popleft().result()
+
+
+class Crew:
+    """Executors that each get the same share of recurring tasks, so that their caches serve."""
+
+    def __init__(self, executors: Sequence[Executor]) -> None:
+        self._executors = executors
+        self._packed: tuple[object, bytes] = None, b""
+
+    @classmethod
+    @contextlib.contextmanager
+    def of(
+        cls, workers: int, executor: Executor | Sequence[Executor] | None
+    ) -> Iterator["Crew | None"]:
+        require("workers", workers, AtLeastOne)
+        if executor is not None:
+            yield cls(executor if isinstance(executor, Sequence) else [executor])
+        elif workers == 1:
+            yield None
+        else:
+            import loky
+
+            one_thread = dict.fromkeys(_THREAD_SETTINGS, "1")
+            pools = [loky.ProcessPoolExecutor(1, env=one_thread) for _ in range(workers)]
+            try:
+                yield cls(pools)
+            finally:
+                for pool in pools:
+                    pool.shutdown(kill_workers=True)
+
+    def run(
+        self, job: Callable[..., T], tasks: list[tuple[Any, ...]], own_code: Iterable[object]
+    ) -> list[T]:
+        if self._packed[0] is not job:
+            self._packed = job, _pack(job, own_code)
+        pairs = zip(itertools.cycle(self._executors), tasks)
+        futures = [pool.submit(_run_packed, self._packed[1], task) for pool, task in pairs]
+        while wait(futures, timeout=0.2).not_done:
+            checkpoint()
+        return [future.result() for future in futures]
 
 
 @contextlib.contextmanager

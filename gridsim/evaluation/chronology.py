@@ -5,8 +5,8 @@ fresh runs, with the stores under their own policies, by the operator that the s
 """
 
 import copy
-import functools
 import hashlib
+import itertools
 from typing import Any, Self
 
 import numpy as np
@@ -15,21 +15,19 @@ from scipy import sparse
 from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import Floats
 from gridsim.core.checks import require
+from gridsim.core.compiled import in_threads
 from gridsim.core.errors import InputError
-from gridsim.evaluation.block import Block
+from gridsim.core.workers import Crew
 from gridsim.evaluation.notes import voltage_notes
 from gridsim.evaluation.played import Played
 from gridsim.evaluation.runs import Runs
 from gridsim.evaluation.sample import Sample, Snapshots
+from gridsim.evaluation.shards import Shards, Totals
 from gridsim.model.plan import Plan
 from gridsim.model.planning import Sampling
 from gridsim.model.source import has_process
-from gridsim.operation.arbitrage import Terms, unit_gains
-from gridsim.operation.foresight import terms_of
-from gridsim.operation.scheduler import Schedule, Scheduler
 from gridsim.operation.shortfall import shortfall_notes
 from gridsim.operation.stores import Stores
-from gridsim.operation.trading import Inputs, dearest_delivery_per_kwh, supply_price_per_kwh
 from gridsim.powerflow.engines import EngineChoice
 
 _USUAL_VALUES, _MOST_VALUES = 8_000_000, 60_000_000  # steps times columns and nodes
@@ -62,6 +60,7 @@ class Chronology:
         self.hourly, self.layout, self.choice = hourly, hourly.layout, engine
         self.study, self.space, self.seed = hourly.study, hourly.space, hourly.seed
         self.engine_name, self.is_judge, self.frees_rules = hourly.engine_name, False, False
+        self.crew: Crew | None = None
         self.set_size(snapshots, "runs", 1)
 
     def set_size(self, snapshots: int | None, purpose: str, scale: float) -> None:
@@ -82,33 +81,35 @@ class Chronology:
             layout, (self.seed, purpose), snapshots or most, None if snapshots else scale
         )
         self.weights, self.snapshots = self.runs.weights, snapshots or len(self.runs.tick)
-        vars(self).pop("_model", None)
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop what earlier plans have taught it, which takes much memory."""
+        self._shards, self._history = Shards(self.hourly, self.runs), list[Floats]()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_model"}
+        return vars(self) | {"crew": None}
 
-    @functools.cached_property
-    def _model(self) -> tuple[Block, Scheduler]:
-        layout, runs, hourly = self.layout, self.runs, self.hourly
-        inputs, stores = Inputs.of(runs.draws(layout)), Stores(layout, np.ones(len(layout.sites)))
-        block = Block(layout, inputs, runs.steps(layout), hourly.protection, hourly.engine)
-        terms = _convex_terms(stores, block, runs)
-        block.market.unit_kw[:, stores.own] = 0
-        return block, Scheduler(layout, hourly.engine, block.market, stores.own, terms)
+    def _totals(self, vector: Floats, with_plane: bool) -> Totals:
+        shards, history = self._shards, self._history
+        history.append(vector.copy())
+        tasks = [(number, history, with_plane) for number in range(len(shards))]
+        if self.crew:
+            found = self.crew.run(shards, tasks, self.own_code())
+        else:
+            found = [None] * len(tasks)  # type: ignore[list-item]
 
-    def _scheduled(self, vector: Floats) -> Schedule:
-        (block, scheduler), units = self._model, self.layout.column_units(vector[None])
-        sales_per_h = -block.less_sales(np.zeros((1, len(block.runs))), units)[0]
-        return scheduler.solve(units[0], vector, sales_per_h, block.slopes)
+            def solve(start: int, stop: int) -> None:
+                found[start:stop] = itertools.starmap(shards, tasks[start:stop])
+
+            in_threads(solve, len(tasks), apart=True)
+        return Totals._make(map(np.concatenate, zip(*found, strict=True)))
 
     def costs(self, vectors: Floats) -> Floats:
         if self.is_judge:
             operating = self.cost_parts(vectors).sum(axis=1)
         else:
-            totals = (
-                np.add.reduceat(self._scheduled(v).cost, self.runs.first[:-1]) for v in vectors
-            )
-            operating = np.array(list(map(self.runs.per_h, totals)))
+            operating = np.array([self.runs.per_h(self._totals(v, False).cost) for v in vectors])
         return operating + self.space.investment_per_h(vectors)[:, None]
 
     def cost_parts(self, vectors: Floats) -> Floats:
@@ -116,22 +117,9 @@ class Chronology:
         return np.array([each.by_outcome(each.money(each.units).T).T for each in played])
 
     def tangents(self, vector: Floats, weights: sparse.csc_array) -> tuple[Floats, Floats]:
-        """At the prices that prove a schedule, a store earns in proportion to its units."""
-        layout, runs, planes, scheduler = (
-            self.layout,
-            self.runs,
-            self._scheduled(vector).planes,
-            self._model[1],
-        )
-        gains = np.zeros((len(runs.first) - 1, len(layout.column_node)))
-        gains[:, scheduler.columns] = unit_gains(
-            scheduler.terms, planes.price, np.arange(len(gains))
-        )
-        slopes = runs.totals(planes.slope)
-        np.subtract.at(slopes.T, layout.planned_slot, gains[:, layout.planned_column].T)
-        values = runs.totals(planes.constant) - gains @ layout.base_units
-        slopes = weights @ (runs.per_h(slopes) + self.space.unit_cost_per_h)
-        return weights @ runs.per_h(values) + slopes @ vector, slopes
+        _, constant, slope = map(self.runs.per_h, self._totals(vector, True))
+        slopes = weights @ (slope + self.space.unit_cost_per_h)
+        return weights @ constant + slopes @ vector, slopes
 
     def played(self, plan: Plan) -> Played:
         return Played(Layout(self.study, plan), plan, self.runs, self.choice, self.frees_rules)
@@ -162,6 +150,7 @@ class Chronology:
         if snapshots == self.snapshots:
             return self
         other = copy.copy(self)
+        other.crew = self.crew
         other.set_size(snapshots, "runs", 1)
         return other
 
@@ -202,34 +191,6 @@ class Chronology:
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256(self.hourly.fingerprint().encode())
-        for values in (self.weights, *self._model[1].terms):
+        for values in (self.weights, *self._shards.shard(0).terms):
             digest.update(np.nan_to_num(values).astype("<f4").tobytes())
         return digest.hexdigest()
-
-
-def _convex_terms(stores: Stores, block: Block, runs: Runs) -> Terms:
-    """The nearest convex model of each policy. Stores that follow a rule look ahead instead."""
-    layout, tariffs = stores.layout, block.tariffs
-    terms = terms_of(stores, tariffs, block.runs, runs.first, runs.duration_h)
-    energy_kwh = np.array([each.energy_kwh for each in stores.units], float)
-    # A store that is all reserve gives only to prevent shedding, so a fine keeps it from trading.
-    is_backup = stores.is_managed & (stores.reserve_fraction == 1)
-    fine = dearest_delivery_per_kwh(layout, tariffs) - min(
-        tariffs.running_per_kwh.min(initial=0), 0
-    )
-    terms.wear_per_kwh[:] += (
-        fine[:, None] * is_backup * block.supplied[:, layout.site_node[stores.sites]]
-    )
-    terms.energy_kwh[:, is_backup] = energy_kwh[is_backup]
-    # A vehicle may charge, or give, whenever its own state says so, and what it takes is sold.
-    own_kw = block.market.unit_kw[:, stores.own] * ~stores.is_managed
-    terms.charge_kw[:] += np.maximum(-own_kw, 0)
-    terms.discharge_kw[:] += np.maximum(own_kw, 0)
-    terms.credit_per_kwh[:] = tariffs.energy_per_kwh[:, None] * ~stores.is_managed
-    # An outage finds a store full, unless the price gives it cause to cycle.
-    supply = supply_price_per_kwh(layout, tariffs)
-    wear = tariffs.running_per_kwh[:, stores.own].mean(axis=0)
-    cycles = (supply.max() - wear > supply.min() / terms.efficiency) | ~stores.is_managed
-    terms.energy_kwh[runs.healthy :] = energy_kwh
-    terms.start_kwh[runs.healthy :] = energy_kwh * (1 - cycles * (1 - stores.reserve_fraction) / 2)
-    return terms

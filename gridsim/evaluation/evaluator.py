@@ -10,6 +10,7 @@ from gridsim.core.arrays import Floats
 from gridsim.core.checks import Bounds, require
 from gridsim.core.errors import InputError, warn
 from gridsim.core.estimate import Estimate, Moments
+from gridsim.core.workers import Crew
 from gridsim.evaluation.block import BLOCK
 from gridsim.evaluation.chronology import Chronology, holds_energy, sample_of
 from gridsim.evaluation.problem import Problem
@@ -171,3 +172,10 @@ def evaluator_of(problem: Problem) -> Evaluator:
     evaluator = Evaluator.__new__(Evaluator)
     evaluator._sample = problem  # noqa: SLF001
     return evaluator
+
+
+def share_out(evaluator: Evaluator, crew: Crew | None) -> None:
+    """Start its runs afresh, on these workers. Snapshots are too quick to be worth sending."""
+    if isinstance(problem := problem_of(evaluator), Chronology):
+        problem.crew = crew
+        problem.forget()

@@ -1,5 +1,7 @@
 """From a study to a judged plan, in one call."""
 
+from collections.abc import Sequence
+from concurrent.futures import Executor
 from typing import Literal
 
 import attrs
@@ -7,7 +9,8 @@ import attrs
 from gridsim.core.checks import AtLeastOne, require
 from gridsim.core.errors import InputError, warn
 from gridsim.core.estimate import Estimate
-from gridsim.evaluation.evaluator import Evaluator, problem_of
+from gridsim.core.workers import Crew
+from gridsim.evaluation.evaluator import Evaluator, problem_of, share_out
 from gridsim.evaluation.sample import Snapshots
 from gridsim.model.plan import Plan
 from gridsim.model.planning import Method, Sampling
@@ -39,6 +42,8 @@ def find_plan(
     validation_snapshots: int | None = None,
     verify: bool = False,
     years: int | None = None,
+    workers: int = 1,
+    executor: Executor | Sequence[Executor] | None = None,
     callback: Callback | None = None,
 ) -> SearchResult:
     """Search for the best plan, then judge it on fresh snapshots, as ``gridsim plan`` does.
@@ -63,6 +68,9 @@ def find_plan(
     verify, years
         Also simulate the plan and, if the network has impedances, run the AC check. The default
         is as many years as take some seconds.
+    workers, executor
+        Local processes, or executors, for the search's chronological runs and for ``verify``.
+        Results are the same on any. A list with one executor for each worker is the quickest.
     """
     if isinstance(method, DE | Exact):
         raise InputError('method: give its name, such as "exact", and its settings as keywords')
@@ -91,14 +99,20 @@ def find_plan(
         )
     if evaluator.engine == "cvxpy" and isinstance(search, DE):
         warn("Every evaluation here is an LP. The exact method needs about a hundredth as many.")
-    result = search.run(evaluator, risk=risk, callback=callback, time_limit_s=time_limit_s)
+    with Crew.of(workers, executor) as crew:
+        share_out(evaluator, crew)
+        result = search.run(evaluator, risk=risk, callback=callback, time_limit_s=time_limit_s)
+    share_out(evaluator, None)
     is_whole = result.ending != "interrupted" and result.snapshots == evaluator.snapshots
     if certify and isinstance(search, DE) and is_whole:
         result = exact.certify(result, evaluator, gap=gap, time_limit_s=time_limit_s)
     result = validate(result, judge, snapshots=validation_snapshots)
     if judge is not evaluator:
         result = _without_poor_stores(result, evaluator, judge, validation_snapshots)
-    return verified(result, study, problem_of(judge), years) if verify else result
+    if not verify:
+        return result
+    pool = executor[0] if isinstance(executor, Sequence) else executor
+    return verified(result, study, problem_of(judge), years, workers=workers, executor=pool)
 
 
 def _without_poor_stores(

@@ -56,7 +56,7 @@ def _doubts(result: SearchResult, problem: Problem, validation: Validation) -> l
     if result.has_own_objective or not result.plan:
         return []
     doubts, ecg, saving = [], validation.ecg_per_h, validation.saving_per_h
-    nothing = problem.costs(np.zeros((1, len(problem.space.slots))))[0]
+    nothing = problem.cost_parts(np.zeros((1, len(problem.space.slots))))[0].sum(axis=0)
     promised_saving = Estimate.of(nothing, problem.weights).mean - result.ecg_per_h.mean
     optimism = max(ecg.mean - result.ecg_per_h.mean, promised_saving - saving.mean)
     remedy = f"Try more snapshots, such as {10 * result.snapshots:,}"

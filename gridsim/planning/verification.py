@@ -1,6 +1,7 @@
 """Setting a plan's promise beside what the simulation and the AC check find."""
 
 import math
+from typing import Any
 
 import attrs
 
@@ -16,7 +17,7 @@ _MATERIAL_SHARE = 0.03
 
 
 def verified(
-    result: SearchResult, study: Study, problem: Problem, years: int | None
+    result: SearchResult, study: Study, problem: Problem, years: int | None, **running: Any
 ) -> SearchResult:
     """What cannot be checked becomes a note, so that the search is not lost for it."""
     assert result.validation is not None
@@ -24,8 +25,8 @@ def verified(
     if not any(load.customers for load in study.network.loads):
         return attrs.evolve(result, notes=(*notes, "With no customers, nothing was simulated."))
     years = years or usual_years(study, plan)
-    after = simulate(study, plan, years=years, seed=seed)
-    before = simulate(study, years=years, seed=seed) if plan else after
+    after = simulate(study, plan, years=years, seed=seed, **running)
+    before = simulate(study, years=years, seed=seed, **running) if plan else after
     saving, promise = before.difference(after).cost_per_h, result.validation.saving_per_h
     assert saving is not None
     allowed = 3 * math.hypot(saving.stderr, promise.stderr) + _MATERIAL_SHARE * abs(promise.mean)

@@ -1,6 +1,7 @@
 """Sizing storage on chronology: closed forms, one whole LP, and the simulation."""
 
 import itertools
+from concurrent.futures import ThreadPoolExecutor
 
 import attrs
 import cvxpy as cp
@@ -261,3 +262,23 @@ def test_snapshots_say_that_they_credit_stored_energy_even_at_a_price():
     assert "Snapshots credit" in gs.Evaluator(study).evaluate({("a", "battery"): 1}).notes[0]
     with pytest.raises(gs.InputError, match="do not stand alone"):
         gs.Evaluator(study, sampling="auto").snapshot()
+
+
+def test_workers_give_the_same_plan_and_figures():
+    study, small = (
+        gs.load_study("starter"),
+        {"snapshots": 3000, "gap": 0.01, "validation_snapshots": 200},
+    )
+    alone = gs.find_plan(study, **small)
+    with ThreadPoolExecutor(2) as anywhere:  # a shard may land on a worker that has not met it
+        others = (
+            gs.find_plan(study, executor=anywhere, **small),
+            gs.find_plan(study, workers=2, **small),
+        )
+    for other in others:
+        assert (other.plan, other.ecg_per_h, other.validation) == (
+            alone.plan,
+            alone.ecg_per_h,
+            alone.validation,
+        )
+        assert other.history.equals(alone.history)
