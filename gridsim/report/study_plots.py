@@ -78,7 +78,9 @@ def cost_distribution(
 
     The bands are 95 % confidence intervals.
     """
-    ax = axes(ax, f"Global cost, {PER_H}", "Share of hours that cost more")
+    is_hourly = evaluator.sampling != "chronological"
+    share = "Share of hours that cost more" if is_hourly else "Share of time in runs that cost more"
+    ax = axes(ax, f"Global cost, {PER_H}", share)
     cases = {"no plan": (None, GREY)} | ({"with the plan": (plan, BLUE)} if plan else {})
     for label, (each, colour) in cases.items():
         costs = evaluator.costs_per_h(each)

@@ -172,7 +172,7 @@ def test_limits_that_are_broken_with_no_plan_are_widened_and_listed():
     net.bus["min_vm_pu"], net.line["max_i_ka"] = 0.95, 0.2
     study = gs.import_network(net)
     limits = {node.name: node.voltage_limits_pu for node in study.network.nodes}
-    assert (limits["1"], limits["17"]) == ((0.95, 1.1), (0.912, 1.1))
+    assert (study.voltage_limits_pu, limits["1"], limits["17"]) == ((0.95, 1.1), None, (0.912, 1.1))
     assert sum(note.startswith("Widened") for note in study.assumptions) == 2
     intact = study.with_feeders(failure_rate_per_year=0)
     assert gs.Evaluator(intact, snapshots=2).evaluate().shed_kw.mean == 0

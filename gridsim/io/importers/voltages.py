@@ -1,5 +1,7 @@
 """Turning AC power flow on for an import, with limits that the network keeps as it stands."""
 
+from collections import Counter
+
 import attrs
 import numpy as np
 
@@ -22,6 +24,13 @@ def with_ac(study: Study) -> Study:
             "Assumed: DC power flow, because voltages or impedances are missing. So a plan's sites "
             "are arbitrary where no limit binds.",
         )
+    given = Counter(node.voltage_limits_pu for node in study.network.nodes).most_common(1)[0][0]
+    if given:  # the commonest limits become the study's, so that one edit changes them
+        nodes = [
+            n.replace(voltage_limits_pu=None) if n.voltage_limits_pu == given else n
+            for n in study.network.nodes
+        ]
+        study = study.with_network(nodes=nodes).replace(voltage_limits_pu=given)
     try:
         ac = study.replace(
             power_flow="ac", voltage_limits_pu=study.voltage_limits_pu or USUAL_LIMITS_PU
@@ -39,7 +48,7 @@ def with_ac(study: Study) -> Study:
         )
     nodes, (low, high) = list(ac.network.nodes), node_limits_pu(ac, USUAL_LIMITS_PU)
     notes = []
-    if not study.voltage_limits_pu and any(node.voltage_limits_pu is None for node in nodes):
+    if not study.voltage_limits_pu:
         notes.append("Assumed: voltage limits of 0.9 and 1.1 pu, where the file gives none.")
     (outside,) = np.nonzero(((lowest < low) | (highest > high)) & (network.held_pu == FREE))
     for node in outside:
