@@ -15,7 +15,7 @@ from gridsim.core.display import Rows, Summarised
 from gridsim.core.errors import SolverError
 from gridsim.core.estimate import Estimate, Moments
 from gridsim.evaluation.block import Block
-from gridsim.evaluation.chronology import Chronology, sample_of
+from gridsim.evaluation.chronology import Chronology, holds_energy, sample_of
 from gridsim.evaluation.curtailment import curtailment, curtailment_note, curtailment_table
 from gridsim.evaluation.tally import grouped
 from gridsim.model.plan import Plan, Slot, as_plan
@@ -48,6 +48,8 @@ class ACCheck(Summarised):
         to hold a voltage, before the AC power flow could see a violation.
     curtailed_kw, curtailment
         The mean generation that dispatch held back, in all and by the limit that caused it.
+    misses_charging
+        Whether stores were checked on snapshots, in which they do not follow their policies.
     nodes, feeders
         Most often in violation first, and then nearest a limit: each node's voltage range, each
         feeder's highest current as a share of its limit, and how often each is in violation.
@@ -69,6 +71,7 @@ class ACCheck(Summarised):
     held_at_limits: int
     curtailed_kw: Estimate | None = None
     curtailment: pd.DataFrame | None = None
+    misses_charging: bool = False
     nodes: pd.DataFrame
     feeders: pd.DataFrame
 
@@ -83,6 +86,8 @@ class ACCheck(Summarised):
             f"In {self.held_at_limits:,} snapshots a feeder was full or another limit was reached, "
             "so dispatch shed load or curtailed first. Uncontrolled, the network would do "
             "worse.": self.held_at_limits,
+            "On snapshots, storage does not charge as its policy would, so voltages may be worse "
+            'than these. Check it with sampling="auto".': self.misses_charging,
         }
         if self.curtailment is not None and len(self.curtailment):
             notes[curtailment_note(self.curtailment)] = 1
@@ -207,6 +212,7 @@ def ac_check(
         unchecked_islands=counts["islands"],
         curtailed_kw=means["curtailed"].estimate(),
         curtailment=curtailment_table(limits, means["curtailment"]),
+        misses_charging=holds_energy(layout) and not isinstance(sample, Chronology),
         nodes=nodes.iloc[np.lexsort((margin_pu, -nodes.violation_probability.round(12)))],
         feeders=feeders.sort_values(["overload_probability", "max_loading"], ascending=False),
     )

@@ -105,7 +105,7 @@ def hosting_capacity(
     hours, notes = search.hours_to_try(output, max(_WORK // (len(names) * len(known)), 24))
     if network.draws.used_chance:
         notes.append(
-            f"The loads or the weather are random, so {output.shape[1]:,} hours were drawn."
+            f"Some load, weather or source is random, so {output.shape[1]:,} hours were drawn."
         )
     if not network.has_voltages:
         notes.append("The study has no impedances, so voltage limits were not tested.")
