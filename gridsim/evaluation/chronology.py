@@ -33,9 +33,17 @@ from gridsim.powerflow.engines import EngineChoice
 _USUAL_VALUES, _MOST_VALUES = 8_000_000, 60_000_000  # steps times columns and nodes
 _FRESH_SCALE, _PLANNED_FRESH_SCALE = 16, 3  # times the usual runs; planning ahead is slower
 
+_MOST_RECOVERING_SHARE, _LONGEST_STORE_H = 0.03, 24
+
 
 def holds_energy(layout: Layout) -> bool:
     return any(technology.store() for technology in layout.technologies)
+
+
+def _spans_weeks(layout: Layout) -> bool:
+    stores = [store for each in layout.technologies if (store := each.store()) and store.policy]
+    is_long = any(store.energy_kwh > _LONGEST_STORE_H * store.rated_kw for store in stores)
+    return is_long and bool(layout.study.timeseries)
 
 
 def sample_of(
@@ -86,6 +94,7 @@ class Chronology:
     def forget(self) -> None:
         """Drop what earlier plans have taught it, which takes much memory."""
         self._shards, self._history = Shards(self.hourly, self.runs), list[Floats]()
+        self._recovering_share: dict[Plan, float] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"crew": None}
@@ -122,7 +131,9 @@ class Chronology:
         return weights @ constant + slopes @ vector, slopes
 
     def played(self, plan: Plan) -> Played:
-        return Played(Layout(self.study, plan), plan, self.runs, self.choice, self.frees_rules)
+        played = Played(Layout(self.study, plan), plan, self.runs, self.choice, self.frees_rules)
+        self._recovering_share.setdefault(plan, played.recovering_share)
+        return played
 
     def fresh(
         self, plan: Plan, snapshots: int | None = None, same_outcomes: bool = False
@@ -172,16 +183,33 @@ class Chronology:
     def has_memory(self, plan: Plan) -> bool:
         return any(map(has_process, Layout(self.study, plan).technologies))
 
+    def blind_spot(self, plan: Plan) -> str | None:
+        layout = Layout(self.study, plan)
+        if any(each.store() and has_process(each) for each in layout.technologies):
+            return "a store follows a process of its own, as a vehicle does"
+        if _spans_weeks(layout):
+            return "a store can carry energy from one week to the next"
+        if plan not in self._recovering_share:
+            self.played(plan)
+        if self._recovering_share[plan] > _MOST_RECOVERING_SHARE:
+            return "a store refills so slowly that one outage leaves less for the next"
+        return None
+
     def error_notes(self) -> tuple[str, ...]:
         if self.runs.coverage == 1:
             return ()
         return (
             f"{self.runs.healthy:,} runs, spread evenly, cover {100 * self.runs.coverage:.2g} % "
-            "of the measured series. The error bars include that; more snapshots cover more.",
+            "of the measured series. The error bars cannot show a rare peak that the runs missed; "
+            "more snapshots cover more.",
         )
 
     def bound_notes(self) -> tuple[str, ...]:
-        return self.hourly.bound_notes()
+        weekly = (
+            "The search moves energy only within a week, so it undervalues a store of more than "
+            f"{_LONGEST_STORE_H} hours. Simulate plans with more of it."
+        )
+        return self.hourly.bound_notes() + (weekly,) * _spans_weeks(self.layout)
 
     def mean_offer_kw(self, plan: Plan) -> Floats:
         return self.hourly.mean_offer_kw(plan)

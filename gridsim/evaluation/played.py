@@ -42,11 +42,11 @@ class Played(Block):
         size_kw[:, managed] = done.power_kw[:, managed]
         self.market = attrs.evolve(done.market, unit_kw=size_kw / self.units)
         self._dispatch = attrs.evolve(done.dispatch, power_kw=done.power_kw)
-        self._accounts = done.accounts
+        self._accounts, self.recovering_share = done.accounts, 0.0
         if stores:
             price = terms_of(stores, self.tariffs, self.runs, runs.first, runs.duration_h).end_price
-            owed_per_h = _owed(operator, runs, done, start_kwh, price) / runs.hours
-            generation = done.accounts.generation + owed_per_h.repeat(np.diff(runs.first))
+            owed, self.recovering_share = _owed(operator, runs, done, start_kwh, price)
+            generation = done.accounts.generation + (owed / runs.hours).repeat(np.diff(runs.first))
             self._accounts = attrs.evolve(done.accounts, generation=generation)
 
     def by_outcome(self, values: Floats) -> Floats:
@@ -88,9 +88,12 @@ def _starting_charge(operator: Operator, runs: Runs, steps: Steps, inputs: Input
 
 def _owed(
     operator: Operator, runs: Runs, done: Operation, start_kwh: Floats, price: Floats
-) -> Floats:
-    """By run: what it costs to bring the stores back to where they would have been."""
-    first, step_h = runs.first, operator.layout.step_h
+) -> tuple[Floats, float]:
+    """By run: what it costs to bring the stores back to where they would have been.
+
+    Also the share of all time for which the slowest store is still doing so after an outage.
+    """
+    first, step_h, recovering = runs.first, operator.layout.step_h, 0.0
     end_kwh = done.charge_kwh[first[1:]]
     owed = ((start_kwh[first[:-1]] - end_kwh) * price).sum(axis=1)
     # After an outage the network may recharge them only slowly, or from a dear source.
@@ -109,4 +112,9 @@ def _owed(
         owed[run] += step_h * extra.sum(axis=1) - ((gained_kwh - usual_kwh) * price[run]).sum(
             axis=1
         )
-    return owed
+        per_h = (np.bincount(runs.outcome_run, runs.weights) / runs.hours)[run]
+        short_kwh = np.maximum(done.charge_kwh[last[outage] + 1] - end_kwh[run], 0)
+        is_short = short_kwh > 1e-6
+        made_up_kwh = np.maximum(per_h @ ((gained_kwh - usual_kwh) * is_short), 1e-30)
+        recovering = (per_h @ is_short * _RECOVERY_H * (per_h @ short_kwh) / made_up_kwh).max()
+    return owed, float(recovering)

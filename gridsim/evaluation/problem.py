@@ -8,6 +8,7 @@ from scipy import sparse
 from gridsim.arrays.space import PlanSpace
 from gridsim.core.arrays import Floats
 from gridsim.model.plan import Plan
+from gridsim.model.study import Study
 
 
 class Problem(Protocol):
@@ -16,6 +17,8 @@ class Problem(Protocol):
     With chronological sampling, a run of hours takes the place of a snapshot in every array.
     """
 
+    @property
+    def study(self) -> Study: ...
     @property
     def space(self) -> PlanSpace: ...
     @property
@@ -70,6 +73,9 @@ class Problem(Protocol):
 
     def has_memory(self, plan: Plan) -> bool:
         """Whether the simulation of this plan depends on a past that the snapshots lack."""
+
+    def blind_spot(self, plan: Plan) -> str | None:
+        """Why only the simulation can judge this plan, where the outcomes claim to be its equal."""
 
     def error_notes(self) -> tuple[str, ...]:
         """What a reader of the error bars should know."""

@@ -206,6 +206,9 @@ class Sample:
         technologies = Layout(self.study, plan).technologies
         return any(each.store() or has_process(each) for each in technologies)
 
+    def blind_spot(self, plan: Plan) -> str | None:
+        return None
+
     def error_notes(self) -> tuple[str, ...]:
         if not (self.strata and self.strata.is_coarse(self.snapshots)):
             return ()

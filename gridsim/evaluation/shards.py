@@ -122,9 +122,9 @@ def _make_convex(terms: Terms, stores: Stores, block: Block, whole: Tariffs, hea
     fine = dearest_delivery_per_kwh(layout, tariffs) - min(
         tariffs.running_per_kwh.min(initial=0), 0
     )
-    terms.wear_per_kwh[:] += (
-        fine[:, None] * is_backup * block.supplied[:, layout.site_node[stores.sites]]
-    )
+    is_fined = block.supplied[:, layout.site_node[stores.sites]]
+    is_fined[: terms.first[min(healthy, len(terms.first) - 1)]] = True  # off the grid too
+    terms.wear_per_kwh[:] += fine[:, None] * is_backup * is_fined
     terms.energy_kwh[:, is_backup] = energy_kwh[is_backup]
     # A vehicle may charge, or give, whenever its own state says so, and what it takes is sold.
     own_kw = block.market.unit_kw[:, stores.own] * ~stores.is_managed

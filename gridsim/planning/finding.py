@@ -18,7 +18,7 @@ from gridsim.model.study import Study
 from gridsim.planning import exact
 from gridsim.planning.evolution import DE, HCDE
 from gridsim.planning.exact import Exact
-from gridsim.planning.result import SearchResult
+from gridsim.planning.result import NO_CANDIDATES, SearchResult
 from gridsim.planning.risk import NEUTRAL, Risk, objectives
 from gridsim.planning.validation import validate
 from gridsim.planning.verification import verified
@@ -109,10 +109,56 @@ def find_plan(
     result = validate(result, judge, snapshots=validation_snapshots)
     if judge is not evaluator:
         result = _without_poor_stores(result, evaluator, judge, validation_snapshots)
+    elif _may_flatter_stores(result, study):
+        kept = {
+            name: c for name, c in study.candidates.items() if not study.technologies[name].store()
+        }
+        rival = find_plan(
+            study.replace(candidates=kept),
+            method="exact",
+            sampling="auto",
+            snapshots=snapshots,
+            seed=seed,
+            engine=engine,
+            gap=gap,
+            time_limit_s=time_limit_s,
+            validation_snapshots=validation_snapshots,
+        )
+        result = _better(result, rival)
     if not verify:
         return result
     pool = executor[0] if isinstance(executor, Sequence) else executor
     return verified(result, study, problem_of(judge), years, workers=workers, executor=pool)
+
+
+def _saving_per_h(result: SearchResult) -> float:
+    assert result.validation
+    return result.validation.saving_per_h.mean
+
+
+def _may_flatter_stores(result: SearchResult, study: Study) -> bool:
+    """Whether the search on runs gave the plan's stores a better use than they will get."""
+    stores = [store for _, name in result.plan if (store := study.technologies[name].store())]
+    if not stores or result.sampling != "chronological" or result.risk.weight:
+        return False
+    assert result.validation
+    is_ideal = all(store.policy and store.policy.looks_ahead for store in stores)
+    is_doubtful = not is_ideal or bool(result.validation.years) or _saving_per_h(result) < 0
+    return is_doubtful and result.ending == "finished"
+
+
+def _better(result: SearchResult, rival: SearchResult) -> SearchResult:
+    """``rival`` is the best plan with no new storage."""
+    if _saving_per_h(rival) <= _saving_per_h(result):
+        return result
+    assert result.validation
+    note = (
+        f"Storage did not pay under its own policy, so the search was run again without it. With "
+        f"it, {result.plan!r} would save {result.validation.saving_per_h} $/h."
+    )
+    advice = [each for each in result.notes if "LookAhead" in each]
+    notes = [each for each in rival.notes if each != NO_CANDIDATES]
+    return attrs.evolve(rival, notes=(note, *advice, *notes))
 
 
 def _without_poor_stores(
@@ -137,10 +183,6 @@ def _without_poor_stores(
         notes=(*problem.notes(plan), f"Storage did not pay, so it was left out. {advice}"),
     )
     other = validate(other, judge, snapshots=snapshots)
-    assert other.validation and result.validation
-    if (
-        other.validation.saving_per_h.mean > result.validation.saving_per_h.mean
-        and not result.risk.weight
-    ):
+    if _saving_per_h(other) > _saving_per_h(result) and not result.risk.weight:
         return other
     return attrs.evolve(result, notes=(*problem_of(judge).notes(result.plan), *kept, advice))

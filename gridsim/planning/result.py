@@ -14,6 +14,8 @@ from gridsim.model.plan import Plan
 from gridsim.planning.risk import Risk
 from gridsim.planning.watch import Ending, Watch
 
+NO_CANDIDATES = "The study has no candidates, so there was nothing to choose."
+
 
 def relative_gap(objective: float, bound: float) -> float:
     excess = max(objective - bound, 0.0)
@@ -25,11 +27,13 @@ class Validation:
     """A plan, and no plan, on the same fresh snapshots. All costs are in $/h.
 
     ``saving_parts_per_h`` says where the saving comes from: ``energy``, ``export``, ``losses`` and
-    ``unserved`` energy, less the ``investment``.
+    ``unserved`` energy, less the ``investment``. Where runs cannot judge a plan, the means are of
+    so many simulated ``years``, and the parts are ``operation`` and ``investment``.
     """
 
     snapshots: int
     sampling: str = "plain"
+    years: int | None = None
     saving_parts_per_h: dict[str, Estimate] = attrs.Factory(dict)
     ecg_per_h: Estimate
     baseline_ecg_per_h: Estimate
@@ -123,10 +127,12 @@ class SearchResult(Summarised):
         rows: list[tuple[str, object]] = [("Investment", f"${self.investment:,.0f}")]
         tail = f"CVaR {100 * self.risk.level:g} %"
         if fresh := self.validation:
+            source = f"on {fresh.snapshots:,} fresh snapshots"
+            source = f"in {fresh.years:,} simulated years" if fresh.years else source
             rows += [
                 ("ECG with the plan", f"{fresh.ecg_per_h} $/h"),
                 ("ECG with no plan", f"{fresh.baseline_ecg_per_h} $/h"),
-                ("Saving", f"{fresh.saving_per_h} $/h, on {fresh.snapshots:,} fresh snapshots"),
+                ("Saving", f"{fresh.saving_per_h} $/h, {source}"),
             ]
             parts = fresh.saving_parts_per_h.items()
             rows += [(f"  {name}", f"{each} $/h") for name, each in parts if abs(each.mean) > 1e-9]
@@ -159,8 +165,11 @@ def _verified(checked: Verification) -> Rows:
         ("Simulated saving", f"{checked.simulated_saving_per_h} $/h, in {checked.years:,} years")
     ]
     if checked.violation_probability is not None:
-        before = checked.baseline_violation_probability or "unknown"
-        chance = f"{checked.violation_probability} of hours break a limit; {before} with no plan"
+        after, before = (
+            f"{Estimate(100 * each.mean, 100 * each.stderr)} %" if each else "unknown"
+            for each in (checked.violation_probability, checked.baseline_violation_probability)
+        )
+        chance = f"{after} of hours break a limit; {before} with no plan"
         rows.append(("AC check", chance))
     return rows
 
@@ -180,7 +189,7 @@ def conclude(
             "mean cost over a day or a week with nothing failed, or over one whole outage.",
         )
     if not problem.space.slots:
-        notes += ("The study has no candidates, so there was nothing to choose.",)
+        notes += (NO_CANDIDATES,)
     if watch.ending != "finished":
         notes += (f"The search ended early ({watch.ending}); this is its best plan so far.",)
     if watch.thinned_from:

@@ -8,8 +8,9 @@ import pandas as pd
 from gridsim.evaluation.evaluator import Evaluator, evaluator_of, problem_of
 from gridsim.planning.evolution import DE
 from gridsim.planning.exact import Exact
-from gridsim.planning.result import SearchResult
+from gridsim.planning.result import SearchResult, Validation
 from gridsim.planning.risk import NEUTRAL, Risk
+from gridsim.planning.validation import judged
 
 _EXACT = Exact()
 
@@ -22,7 +23,8 @@ def cost_risk_front(
     method: Exact | DE = _EXACT,
 ) -> pd.DataFrame:
     """For each weight on the CVaR: the best plan, its investment, and its ECG and CVaR in $/h."""
-    rows = {w: _row(method.run(evaluator, risk=Risk(weight=w, level=level))) for w in weights}
+    risks = {weight: Risk(weight=weight, level=level) for weight in weights}
+    rows = {w: _row(method.run(evaluator, risk=risk), evaluator) for w, risk in risks.items()}
     return pd.DataFrame(rows.values(), index=pd.Index(list(rows), name="weight"))
 
 
@@ -39,21 +41,25 @@ def budget_curve(
     """
     rows = {}
     for budget in budgets:
-        result = method.run(evaluator_of(problem_of(evaluator).with_budget(budget)), risk=risk)
-        rows[budget] = _row(result)
+        limited = evaluator_of(problem_of(evaluator).with_budget(budget))
+        result = method.run(limited, risk=risk)
+        rows[budget] = _row(result, limited)
         if result.limits is not None:
             rows[budget]["budget_saving_per_h"] = result.limits.saving_per_h.get("budget", 0.0)
     return pd.DataFrame(rows.values(), index=pd.Index(list(rows), name="budget"))
 
 
-def _row(result: SearchResult) -> dict[str, Any]:
+def _row(result: SearchResult, evaluator: Evaluator) -> dict[str, Any]:
     if result.ending == "interrupted":
         raise KeyboardInterrupt  # a half-finished point would bend the curve
+    costs: SearchResult | Validation = result
+    if result.sampling == "chronological":  # the search's own costs are those of ideal stores
+        costs = judged(result, problem_of(evaluator), None, same_outcomes=True).validation or result
     return {
         "investment": result.investment,
-        "ecg_per_h": result.ecg_per_h.mean,
-        "ecg_per_h_stderr": result.ecg_per_h.stderr,
-        "cvar_per_h": result.cvar_per_h.mean,
-        "cvar_per_h_stderr": result.cvar_per_h.stderr,
+        "ecg_per_h": costs.ecg_per_h.mean,
+        "ecg_per_h_stderr": costs.ecg_per_h.stderr,
+        "cvar_per_h": costs.cvar_per_h.mean,
+        "cvar_per_h_stderr": costs.cvar_per_h.stderr,
         "plan": result.plan,
     }

@@ -7,7 +7,10 @@ from gridsim.core.estimate import Estimate
 from gridsim.evaluation.block import COST_PARTS
 from gridsim.evaluation.evaluator import Evaluator, problem_of
 from gridsim.evaluation.problem import Problem
+from gridsim.model.plan import Plan
+from gridsim.model.study import Study
 from gridsim.planning.result import SearchResult, Validation
+from gridsim.simulation.chronological import simulate, usual_years
 
 _MATERIAL_SHARE = 0.01
 
@@ -20,9 +23,15 @@ def validate(
     The default is 100,000 snapshots or ten times the search's, and fewer where that would take
     more than a few seconds. A note says so if the search fitted the noise in its own snapshots.
     """
-    problem = problem_of(evaluator)
+    return judged(result, problem_of(evaluator), snapshots, bool(result.risk.weight))
+
+
+def judged(
+    result: SearchResult, problem: Problem, snapshots: int | None, same_outcomes: bool
+) -> SearchResult:
+    """``same_outcomes`` keeps to runs even for a plan with no storage, so that risks compare."""
     problem = problem.resized(result.snapshots) if problem.sampling == result.sampling else problem
-    fresh = problem.fresh(result.plan, snapshots, same_outcomes=bool(result.risk.weight))
+    fresh = problem.fresh(result.plan, snapshots, same_outcomes=same_outcomes)
     vectors, weights = fresh.space.vector(result.plan) * [[1.0], [0.0]], fresh.weights
     parts, investment_per_h = fresh.cost_parts(vectors), fresh.space.investment_per_h(vectors[0])
     costs, baseline = parts[0].sum(axis=0) + investment_per_h, parts[1].sum(axis=0)
@@ -41,8 +50,15 @@ def validate(
         baseline_cvar_per_h=result.risk.cvar_per_h(baseline, weights),
     )
     notes = [*result.notes, *fresh.error_notes()]
-    if ideal := fresh.without_rules(result.plan):
-        lost = Estimate.of(costs - ideal.costs(vectors[:1])[0], weights)
+    ideal, reason = fresh.without_rules(result.plan), fresh.blind_spot(result.plan)
+    lost = Estimate.of(costs - ideal.costs(vectors[:1])[0], weights) if ideal else Estimate(0)
+    if reason:
+        validation = _simulated(validation, fresh.study, result.plan, result.seed + 1)
+        notes.append(
+            f"The saving is simulated, because {reason}. The search does not see that, so another "
+            "plan may be better."
+        )
+    elif lost.mean > max(2 * lost.stderr, _MATERIAL_SHARE * abs(validation.saving_per_h.mean)):
         notes.append(
             f"The search took storage to look ahead, but the saving is that of its own policy, "
             f'which gives away {lost} $/h. With policy = "LookAhead" it would save that much more.'
@@ -50,6 +66,27 @@ def validate(
     elif problem.sampling == result.sampling:
         notes += _doubts(result, problem, validation)
     return attrs.evolve(result, validation=validation, notes=tuple(dict.fromkeys(notes)))
+
+
+def _simulated(validation: Validation, study: Study, plan: Plan, seed: int) -> Validation:
+    # The simulation wants customers for its indices, which costs do not need.
+    study = study.with_network(loads=[load.replace(customers=1) for load in study.network.loads])
+    years = usual_years(study, plan)
+    after, before = (simulate(study, each, years=years, seed=seed) for each in (plan, None))
+    saving, investment = (
+        before.difference(after).cost_per_h,
+        validation.saving_parts_per_h["investment"],
+    )
+    assert saving and after.cost_per_h and before.cost_per_h
+    operation = Estimate(saving.mean - investment.mean, saving.stderr)
+    return attrs.evolve(
+        validation,
+        years=years,
+        ecg_per_h=after.cost_per_h,
+        baseline_ecg_per_h=before.cost_per_h,
+        saving_per_h=saving,
+        saving_parts_per_h={"operation": operation, "investment": investment},
+    )
 
 
 def _doubts(result: SearchResult, problem: Problem, validation: Validation) -> list[str]:
@@ -62,12 +99,15 @@ def _doubts(result: SearchResult, problem: Problem, validation: Validation) -> l
     remedy = f"Try more snapshots, such as {10 * result.snapshots:,}"
     if result.sampling == "plain":
         remedy += ", or stratified sampling if outages are rare"
+    cause = "the search fitted noise"
+    if validation.sampling == "chronological":
+        cause += ", or made better use of storage than its policy does"
     is_material = optimism > max(2 * ecg.stderr, _MATERIAL_SHARE * abs(ecg.mean))
     if is_material and validation.snapshots >= result.snapshots:
         doubts.append(
             f"On the search's own snapshots the plan costs {result.ecg_per_h.mean:,.1f} $/h and "
             f"saves {promised_saving:,.1f}; on fresh ones it costs {ecg.mean:,.1f} and saves "
-            f"{saving.mean:,.1f}. That is a sign that the search fitted noise. {remedy}."
+            f"{saving.mean:,.1f}. That is a sign that {cause}. {remedy}."
         )
     if saving.mean < -2 * saving.stderr and not result.risk.weight:
         doubts.append(f"On fresh snapshots it is cheaper to build nothing. {remedy}.")

@@ -121,7 +121,9 @@ def usual_years(study: Study, plan: Plan) -> int:
     roster, known, width = simulator.roster, simulator.known, simulator.layout.width
     failures = sum(YEAR_H / times.life_h for times in roster.failing.values())
     steps = 0 if known and known.period == 1 else simulator.ticks_per_year
-    work = (steps + 3 * failures + 1) * width * (1 + len(simulator.operator.stores) ** 0.5)
+    stores = simulator.operator.stores
+    work = (steps + 3 * failures + 1) * width * (1 + len(stores) ** 0.5)
+    work += steps * (500 if stores.looks_ahead.any() else 100 if stores else 25)
     work += 2000 * failures + 500_000 * len(roster.with_process)
     return int(np.clip(float(f"{_USUAL_WORK / work:.1g}"), 4, 20_000))
 

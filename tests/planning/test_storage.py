@@ -282,3 +282,66 @@ def test_workers_give_the_same_plan_and_figures():
             alone.validation,
         )
         assert other.history.equals(alone.history)
+
+
+def two_nodes(unit, price=0.14, **wire):
+    """300 kW behind one feeder, with up to ten stores beside it."""
+    return tiny(
+        [line("s", "a", **wire)],
+        [gs.Load(node="a", power_kw=300)],
+        supply=gs.MainSupply(cost_per_kwh=price),
+        technologies={"battery": unit},
+        candidates={"battery": gs.Candidate(max_units=10, nodes=["a"])},
+        economics=gs.Economics(unserved_cost_per_kwh=50),
+        profiles={"tariff": TARIFF},
+    )
+
+
+def test_a_store_that_never_refills_is_judged_by_simulation_and_left_out():
+    unit = battery(unit_cost=87_600, policy=gs.PeakShaving(discharge_above_per_kwh=1))
+    study = two_nodes(unit, failure_rate_per_year=10, repair_time_h=4)
+    evaluator = gs.Evaluator(study, sampling="chronological", snapshots=500)
+    judged = gs.validate(gs.Exact().run(evaluator), evaluator, snapshots=1000)
+    # Its one charge, 400 kWh at 50 $, is spread over a stretch of at least 25 years.
+    gain = judged.validation.saving_per_h.mean / judged.plan.total("battery") + 1
+    assert judged.validation.years and 0 < gain < 1.1 * 400 * 50 / 8760 / min(
+        judged.validation.years, 25
+    )
+    assert "simulated years" in str(judged)
+    result = gs.find_plan(study, method="exact", snapshots=500, validation_snapshots=1000)
+    assert not result.plan and "did not pay" in result.notes[0]
+
+
+def test_a_rule_that_earns_nothing_is_not_built_and_a_curve_shows_its_true_cost():
+    study = two_nodes(battery(unit_cost=8760, policy="PeakShaving"), "tariff")
+    result = gs.find_plan(study, method="exact")
+    assert not result.plan and any("LookAhead" in note for note in result.notes)
+    curve = gs.budget_curve(gs.Evaluator(study, sampling="auto"), [0, 8760])
+    assert curve.ecg_per_h.diff().iloc[1] == pytest.approx(0.1, abs=1e-3)  # its investment alone
+
+
+def test_off_the_grid_a_backup_reserve_does_not_displace_diesel():
+    diesel = {"diesel": gs.Generator(rated_kw=400, cost_per_kwh="tariff")}
+    study = two_nodes(battery(unit_cost=876, policy="BackupReserve"))
+    study = study.replace(technologies=study.technologies | diesel).with_network(
+        sources=[gs.Source(node="s", technology="diesel")]
+    )
+    assert not gs.Exact().run(gs.Evaluator(study, sampling="chronological")).plan
+
+
+def test_a_store_for_many_days_is_judged_by_simulation():
+    study = daily(60, battery(energy_kwh=5000, unit_cost=8760))
+    result = gs.find_plan(study, method="exact")
+    assert result.validation.years and any("next" in note for note in result.notes)
+    # The ten cheap hours of a day put in 1,000 kWh for each unit.
+    saving = 10 * (1000 * (0.9 * 0.2 - 0.08) / 24 - 0.1)
+    assert result.validation.saving_per_h.mean == pytest.approx(saving, rel=0.02)
+
+
+def test_an_ac_check_on_snapshots_says_that_it_misses_charging():
+    study = two_nodes(battery(), "tariff", resistance_ohm=18, reactance_ohm=2).with_network(
+        voltage_kv=11
+    )
+    plain, runs = (gs.ac_check(study, {("a", "battery"): 5}, sampling=s) for s in ("plain", "auto"))
+    assert runs.min_voltage_pu < plain.min_voltage_pu
+    assert 'sampling="auto"' in plain.notes[-1] and not runs.misses_charging
