@@ -76,7 +76,7 @@ def run_tasks(
         pool = executor or stack.enter_context(_local_processes(workers))
         packed, waiting = _pack(job, own_code), iter(tasks)
         pending: collections.deque[Future[T]] = collections.deque()
-        stack.callback(lambda: [future.cancel() for future in pending])
+        stack.push(lambda kind, *_: _withdraw(pending, kind, is_ours=executor is None))
         reported: set[Future[T]] = set()
         depth = _QUEUED_TASKS if executor else 4 * workers
         while True:
@@ -94,6 +94,16 @@ def run_tasks(
             while pending and pending[0] in reported:
                 reported.remove(pending[0])
                 yield pending.popleft().result()
+
+
+def _withdraw(pending: Iterable[Future[Any]], error: type | None, is_ours: bool) -> None:
+    """loky cannot kill a pool that still holds cancelled tasks, so ours never keeps any."""
+    if is_ours and error not in (None, GeneratorExit):
+        return
+    for future in pending:
+        future.cancel()
+    if is_ours:
+        wait(pending)
 
 
 class Crew:
@@ -144,6 +154,8 @@ def _local_processes(workers: int) -> Iterator[Executor]:
     pool = loky.get_reusable_executor(workers, timeout=_IDLE_S, env=one_thread)
     try:
         yield pool
+    except GeneratorExit:  # the caller has enough, and the workers stay warm
+        raise
     except BaseException:
         pool.shutdown(kill_workers=True)
         raise
