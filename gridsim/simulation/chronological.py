@@ -28,7 +28,7 @@ from gridsim.simulation.result import (
     load_table,
 )
 from gridsim.simulation.simulator import Simulation
-from gridsim.simulation.tally import ANNUAL, Totals
+from gridsim.simulation.tally import ANNUAL, PLANNED, Totals
 from gridsim.simulation.world import UserProcess
 
 MAX_YEARS = 10_000_000
@@ -133,6 +133,8 @@ class _Pool:
     """The totals of the stretches so far, added in order so that workers cannot matter."""
 
     annual: list[Floats] = attrs.Factory(list)
+    planned: list[Floats] = attrs.Factory(list)
+    remarks: set[str] = attrs.Factory(set)
     system: Moments = Moments()
     loads: Moments = Moments()
     parts: Moments = Moments()
@@ -141,6 +143,9 @@ class _Pool:
 
     def add(self, totals: Totals) -> None:
         self.annual.append(totals.annual)
+        none = np.zeros((len(totals.annual), len(PLANNED)))
+        self.planned.append(none if totals.planned is None else totals.planned)
+        self.remarks |= totals.remarks
         self.system += Moments.of(totals.annual[:, :3])
         self.loads += totals.loads
         self.parts += totals.parts
@@ -162,7 +167,9 @@ class _Pool:
 
 def _result(simulation: Simulation, pool: _Pool, relative_error: float | None) -> Reliability:
     annual = pd.DataFrame(np.vstack(pool.annual), columns=ANNUAL).rename_axis("year")
-    years, layout, notes = len(annual), simulation.simulator.layout, []
+    if (planned := np.vstack(pool.planned)).any():
+        annual[list(PLANNED)] = planned
+    years, layout, notes = len(annual), simulation.simulator.layout, sorted(pool.remarks)
     if not pool.outage_years:
         notes.append(
             f"No outage was seen in {years:,} years. The indices are not certain zeros: with 95 % "

@@ -14,6 +14,13 @@ from gridsim.operation.steps import FAULTED, ISOLATED, WORKING
 from gridsim.simulation.durations import FailureTimes
 from gridsim.simulation.stage import Stage
 
+STILL_OUT = "still out"
+_NO_CREW = "Scripted outages did not wait for the crews. Give them needs_crew=True if they should."
+_AS_FAULTS = (
+    "Scripted outages were taken as faults, which trip protection until they are isolated. For "
+    "work that is switched out beforehand, give planned=True."
+)
+
 
 class Part:
     """A feeder, or all the units of one technology at one node, in a running simulation.
@@ -74,11 +81,38 @@ class Part:
             self._wearing = None
             wearing.interrupt()
 
-    def outage(self, duration_h: float) -> Process:
-        """Fail now, and work again after exactly this long. Use it with ``yield from``."""
+    def outage(
+        self, duration_h: float, *, planned: bool | None = None, needs_crew: bool | None = None
+    ) -> Process:
+        """Go out now, and work again after this long. Use it with ``yield from``.
+
+        Parameters
+        ----------
+        planned
+            The part is switched out beforehand, so that nothing trips. Otherwise it is a fault.
+        needs_crew
+            Once isolated, it waits for one of the simulation's ``crews``, which adds to the time.
+        """
         require("duration_h", duration_h, NonNegative)
-        switching_h = self.component.switching_time_h
-        yield from self._outage(switching_h if switching_h < duration_h else None, duration_h, None)
+        crews, switching_h = self._stage.crews, self.component.switching_time_h
+        if crews and self._is_feeder and needs_crew is None:
+            self._stage.remarks.add(_NO_CREW)
+        if switching_h and planned is None:
+            self._stage.remarks.add(_AS_FAULTS)
+        yield from self._scripted(duration_h, 0.0, bool(planned), crews if needs_crew else None)
+
+    def _scripted(
+        self, duration_h: float, past_h: float, is_planned: bool, crews: simpy.Resource | None
+    ) -> Process:
+        """What is left of an outage that began ``past_h`` ago."""
+        switching_h = 0.0 if is_planned else self.component.switching_time_h
+        isolation_h = max(switching_h - past_h, 0.0) if switching_h < duration_h else None
+        label = STILL_OUT if past_h else "switched out" if is_planned else "failed"
+        span_h = [self.env.now, math.inf]
+        if is_planned:
+            self._stage.planned.append((self._index, span_h))
+        yield from self._outage(isolation_h, duration_h - past_h, crews, label)
+        span_h[1] = self.env.now
 
     def _fail_and_repair(self, times: FailureTimes) -> Process:
         """The two-state Markov chain, started in its stationary state."""
@@ -102,13 +136,17 @@ class Part:
             life_h = next(lives_h)
 
     def _outage(
-        self, switching_h: float | None, duration_h: float, crews: simpy.Resource | None
+        self,
+        switching_h: float | None,
+        duration_h: float,
+        crews: simpy.Resource | None,
+        label: str = "failed",
     ) -> Process:
         """Fail, be isolated after ``switching_h`` unless that is None, and be repaired."""
         if switching_h == 0:
-            self._log("failed", isolations=+1)
+            self._log(label, isolations=+1)
         else:
-            self._log("failed", faults=+1)
+            self._log(label, faults=+1)
         is_isolated = bool(switching_h is not None and switching_h <= duration_h)
         if switching_h and is_isolated:
             yield self.env.timeout(switching_h)
@@ -133,3 +171,7 @@ class Part:
 
     def __repr__(self) -> str:
         return f"<Part {self.name}: {'working' if self.working else 'failed'}>"
+
+
+def rest_of_outage(part: Part, duration_h: float, past_h: float, is_planned: bool) -> Process:
+    return part._scripted(duration_h, past_h, is_planned, None)  # noqa: SLF001  # this module's own

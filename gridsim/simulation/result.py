@@ -16,6 +16,7 @@ from gridsim.core.estimate import Estimate
 from gridsim.model.plan import Plan
 from gridsim.simulation import replay
 from gridsim.simulation.simulator import Simulation
+from gridsim.simulation.tally import PLANNED
 
 NO_FAILURE = "(no failure)"
 LABELS = {
@@ -95,6 +96,20 @@ class Reliability(Indices):
     def years(self) -> int:
         """The years simulated; zero for the analytic method."""
         return 0 if self.annual is None else len(self.annual)
+
+    @property
+    def planned(self) -> Indices | None:
+        """The part of the indices that planned work causes; None if it interrupts nobody."""
+        if self.annual is None or PLANNED[0] not in self.annual:
+            return None
+        own = self.annual.assign(**{n.removeprefix("planned_"): self.annual[n] for n in PLANNED})
+        return attrs.evolve(Indices(**estimates(index_samples(own), True)), cost_per_h=None)
+
+    def _summary(self) -> Rows:
+        rows = list(super()._summary())
+        if work := self.planned:
+            rows.append(("Of which planned work", f"SAIFI {work.saifi}, SAIDI {work.saidi_h} h"))
+        return rows
 
     def difference(self, baseline: "Reliability") -> Indices:
         """This result less another of the same seed and years, which met the same failures.

@@ -17,7 +17,7 @@ from gridsim.operation.operator import Operation, Operator
 from gridsim.operation.steps import Steps
 from gridsim.simulation.blame import Blame
 from gridsim.simulation.outcome import KnownOutcomes, outcome_of
-from gridsim.simulation.stage import Event, Roster, Stage
+from gridsim.simulation.stage import Log, Roster, Stage
 from gridsim.simulation.tally import Tally, Totals
 from gridsim.simulation.timeline import Timeline
 from gridsim.simulation.world import UserProcess, play
@@ -89,13 +89,13 @@ class Simulator:
             return KnownOutcomes(self.operator, inputs, period=1)
         return None if self.layout.study.timeseries else KnownOutcomes(self.operator, inputs, 24)
 
-    def events(self, first_year: int, years: int) -> tuple[list[Event], bool]:
+    def events(self, first_year: int, years: int) -> Log:
         stage = Stage(self.roster, self.simulation.seed, first_year, self.simulation.crews)
         return play(stage, years, self.simulation.processes)
 
     def totals(self, first_year: int, years: int) -> Totals:
-        events, acts_at_once = self.events(first_year, years)
-        timeline = Timeline(events, self.roster.feeders, self.layout.is_switched)
+        log = self.events(first_year, years)
+        timeline = Timeline(log.events, self.roster.feeders, self.layout.is_switched)
         tally = Tally(self.blame, self.customers, first_year, years)
         if self.known is None:
             for operation in self.operations(timeline, first_year, years):
@@ -108,7 +108,7 @@ class Simulator:
             for ticks_h in spans:
                 for steps in self._pieces(timeline.steps(ticks_h)):
                     tally.add(steps, self.known.of(steps))
-        totals = tally.totals(self.simulation.momentary_h, acts_at_once)
+        totals = tally.totals(self.simulation.momentary_h, log)
         totals.annual[:, -1] += self.investment_per_h
         return totals
 

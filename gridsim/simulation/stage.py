@@ -2,6 +2,7 @@
 
 import bisect
 import math
+from typing import NamedTuple
 
 import numpy as np
 import simpy
@@ -15,6 +16,15 @@ from gridsim.simulation.durations import FailureTimes
 # A change in a part, and its whole state afterwards: time_h, part, label, condition, scale, and
 # power_kw, which is NaN unless the part's process has replaced its technology's power.
 Event = tuple[float, int, str, int, float, float]
+
+
+class Log(NamedTuple):
+    """What happened in a stretch. ``acts_at_once``: a user's process acts at its first instant."""
+
+    events: list[Event]
+    acts_at_once: bool
+    planned: list[tuple[int, list[float]]]
+    remarks: set[str]
 
 
 class Roster:
@@ -57,6 +67,8 @@ class Stage:
         self.crews = None if crews is None else simpy.Resource(self.env, crews)
         self.roster, self.key = roster, f"seed {seed}, year {first_year}"
         self.events: list[Event] = []
+        self.planned: list[tuple[int, list[float]]] = []  # each part, and its work's start and end
+        self.remarks: set[str] = set()
 
     @property
     def hour(self) -> float:

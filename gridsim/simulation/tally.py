@@ -1,7 +1,6 @@
 """The indices of IEEE 1366 for a stretch of years, by load and by the part to blame."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import attrs
 import numpy as np
@@ -12,8 +11,10 @@ from gridsim.operation.steps import Steps
 from gridsim.simulation.blame import Blame
 from gridsim.simulation.interruptions import newly_interrupted, sustained_share
 from gridsim.simulation.outcome import COST_PER_H, DUE_TO_FAILURES, IS_SHORT, LOADS, SHED_KW
+from gridsim.simulation.stage import Log
 
 ANNUAL = ("saifi", "saidi_h", "ens_kwh", "loss_of_load_h", "cost_per_h")
+PLANNED = tuple(f"planned_{name}" for name in ANNUAL[:4])
 
 
 @attrs.frozen(eq=False)
@@ -24,6 +25,8 @@ class Totals:
     loads: Moments
     load_products: Floats  # the sum over years of rate times hours, for the error of their ratio
     parts: Moments
+    planned: Floats | None  # a row of ``PLANNED`` for each year
+    remarks: set[str]
 
 
 class _Shortfalls(NamedTuple):
@@ -32,6 +35,7 @@ class _Shortfalls(NamedTuple):
     number: Ints  # among all the steps
     year: Ints
     state: Ints
+    start_h: Floats
     duration_h: Floats
     shed_kw: Floats
 
@@ -80,7 +84,12 @@ class Tally:
         short, steps = outcome[rows], steps.take(rows)
         self._shortfalls.append(
             _Shortfalls(
-                self._seen + rows, year[rows], steps.state, steps.duration_h, short[:, SHED_KW]
+                self._seen + rows,
+                year[rows],
+                steps.state,
+                steps.start_h,
+                steps.duration_h,
+                short[:, SHED_KW],
             )
         )
         share, lost_kw = short[:, LOADS : LOADS + len(self.weight)], short[:, -len(self.weight) :]
@@ -92,7 +101,7 @@ class Tally:
         )
         self._seen, self._kept = self._seen + len(outcome), self._kept + len(rows)
 
-    def totals(self, momentary_h: float, counts_first_step: bool) -> Totals:
+    def totals(self, momentary_h: float, log: Log) -> Totals:
         """An interruption that is under way at the start began earlier, so it is not counted."""
         steps, losses = _joined(self._shortfalls), _joined(self._losses)
         by_load = np.argsort(losses.load, kind="stable")
@@ -102,7 +111,7 @@ class Tally:
         if momentary_h:
             share = sustained_share(share, hours, continues, momentary_h)
         begun, dark_h = newly_interrupted(share, continues, steps.state[step]), share * hours
-        if not counts_first_step:
+        if not log.acts_at_once:
             begun[steps.number[step] == 0] = 0
 
         loads = self._by_year(
@@ -116,17 +125,22 @@ class Tally:
             np.bincount(step, v * self.weight[load], len(steps.year)) for v in (begun, dark_h)
         ]
         culprits = _joined(self._culprits)
-        amounts: Iterator[Any] = (
+        amounts: list[Any] = [
             culprits.share * values[culprits.shortfall]
-            for values in (*by_step, steps.shed_kw * steps.duration_h)
-        )
-        parts = self._by_year(
-            steps.year[culprits.shortfall], culprits.part, self.blame.parts + 1, *amounts
-        )
+            for values in (*by_step, steps.shed_kw * steps.duration_h, steps.duration_h)
+        ]
+        year, planned = steps.year[culprits.shortfall], None
+        parts = self._by_year(year, culprits.part, self.blame.parts + 1, *amounts[:3])
+        if log.planned:
+            middle_h = (steps.start_h + steps.duration_h / 2)[culprits.shortfall]
+            is_planned = np.zeros(len(year), np.int64)
+            for part, (start_h, end_h) in log.planned:
+                is_planned |= (culprits.part == part) & (start_h <= middle_h) & (middle_h < end_h)
+            planned = self._by_year(year, is_planned, 2, *amounts)[:, :, 1]
         unexplained = annual[:, :3] - parts.sum(axis=2)
         parts[:, :, -1] = np.where(unexplained > 1e-9 * annual[:, :3], unexplained, 0)
         products = (loads[:, 0] * loads[:, 1]).sum(axis=0)
-        return Totals(annual, Moments.of(loads), products, Moments.of(parts))
+        return Totals(annual, Moments.of(loads), products, Moments.of(parts), planned, log.remarks)
 
     def _by_year(self, year: Ints, member: Ints, members: int, *amounts: Floats) -> Floats:
         """Year by amount by member."""

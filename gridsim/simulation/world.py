@@ -12,8 +12,8 @@ from gridsim.core.errors import InputError, unknown
 from gridsim.core.streams import stream
 from gridsim.model.names import Name, as_name
 from gridsim.model.source import Process
-from gridsim.simulation.parts import Part
-from gridsim.simulation.stage import Event, Stage
+from gridsim.simulation.parts import STILL_OUT, Part, rest_of_outage
+from gridsim.simulation.stage import Log, Stage
 
 UserProcess = Callable[["World"], Process]
 
@@ -59,8 +59,7 @@ class World:
         return self._streams[name]
 
 
-def play(stage: Stage, years: int, processes: tuple[UserProcess, ...]) -> tuple[list[Event], bool]:
-    """The log of a stretch, and whether a user's process acts at its very first instant."""
+def play(stage: Stage, years: int, processes: tuple[UserProcess, ...]) -> Log:
     env, start_h = stage.env, stage.env.now
 
     def start(process: Process, origin: str) -> None:
@@ -79,7 +78,8 @@ def play(stage: Stage, years: int, processes: tuple[UserProcess, ...]) -> tuple[
     env.run(until=start_h + years * YEAR_H)
     # The stage is full of cycles, so the log would otherwise wait for the garbage collector.
     events, stage.events = stage.events, []
-    return events, any(event[0] == start_h for event in events[settled : settled + 1])
+    first = next((event for event in events[settled:] if event[2] != STILL_OUT), None)
+    return Log(events, first is not None and first[0] == start_h, stage.planned, stage.remarks)
 
 
 @attrs.frozen(kw_only=True)
@@ -91,17 +91,24 @@ class Outage(Checked):
     part
         The name of a feeder, or ``technology@node``.
     start_h, duration_h
-        Hours from the start of the year, and hours until it works again. What runs past the
-        end of a stretch of years is cut off.
+        Hours from the start of the year, and hours until it works again. If it crosses New Year,
+        the first year starts with the rest of the outage of the year before.
+    planned, needs_crew
+        As in ``Part.outage``.
     """
 
     part: Name = attrs.field(converter=as_name)
     start_h: Annotated[float, Bounds(0, YEAR_H)]
     duration_h: Positive
+    planned: bool | None = None
+    needs_crew: bool | None = None
 
     def __call__(self, world: World) -> Process:
         part = _Parts({**world.feeders, **world.sources})[self.part]
+        if (past_h := YEAR_H - self.start_h) < self.duration_h:
+            world.env.process(rest_of_outage(part, self.duration_h, past_h, bool(self.planned)))
         yield world.env.timeout(self.start_h)
         while True:
-            world.env.process(part.outage(self.duration_h))
+            outage = part.outage(self.duration_h, planned=self.planned, needs_crew=self.needs_crew)
+            world.env.process(outage)
             yield world.env.timeout(YEAR_H)

@@ -2,6 +2,8 @@
 
 import multiprocessing
 
+import numpy as np
+import pytest
 
 import gridsim as gs
 from tests.helpers import line, tiny
@@ -19,3 +21,42 @@ def test_an_early_stop_keeps_the_workers_and_prints_nothing(capfd):
     assert before and {child.pid for child in multiprocessing.active_children()} == before
     assert stopped.saidi_h == gs.simulate(study, relative_error=0.2).saidi_h
     assert "Traceback" not in capfd.readouterr().err
+
+
+@pytest.mark.parametrize("run", [{"years": 1}, {"years": 60}, {"years": 5, "stretch_years": 1}])
+def test_an_outage_across_new_year_costs_its_length_in_every_year(run):
+    works = gs.Outage(part="s-a", start_h=8700, duration_h=500)
+    annual = gs.simulate(one_line(), processes=[works], **run).annual
+    np.testing.assert_allclose(annual.saidi_h, 500)
+    np.testing.assert_allclose(annual.saifi, 1)
+
+
+def test_a_storm_queues_for_crews_if_asked_and_is_told_how():
+    names = [f"n{n}" for n in range(10)]
+    study = tiny([line("s", n) for n in names], [gs.Load(node=n, power_kw=1) for n in names])
+
+    def run(**how):
+        def storm(world):
+            yield world.env.timeout(100)
+            for feeder in world.feeders.values():
+                world.env.process(feeder.outage(10, **how))
+
+        return gs.simulate(study, years=1, crews=1, processes=[storm])
+
+    assert run(needs_crew=True).saidi_h.mean == pytest.approx(55)  # the mean of 10, 20, ... 100
+    assert run().saidi_h.mean == pytest.approx(10) and "needs_crew" in run().notes[0]
+    assert not run(needs_crew=False).notes
+
+
+def test_planned_work_trips_nothing_and_is_reported_apart(tmp_path):
+    feeders = [line("s", "a"), line("a", "b", protection="none", switching_time_h=1)]
+    study = tiny(feeders, [gs.Load(node=n, power_kw=100) for n in "ab"])
+    fault = gs.Outage(part="a-b", start_h=100, duration_h=4)
+    work = gs.Outage(part="a-b", start_h=4000, duration_h=6, planned=True)
+    result = gs.simulate(study, years=2, processes=[fault, work])
+    assert (result.saifi.mean, result.saidi_h.mean) == pytest.approx((1 + 0.5, 2.5 + 3))
+    assert "planned=True" in result.notes[0] and "planned work" in str(result)
+    gs.save_result(result, tmp_path / "result.json")
+    planned = gs.load_result(tmp_path / "result.json").planned
+    assert (planned.saifi.mean, planned.saidi_h.mean) == pytest.approx((0.5, 3))
+    assert planned.ens_kwh_per_year.mean == pytest.approx(600)
