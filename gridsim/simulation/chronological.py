@@ -2,7 +2,8 @@
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from typing import Annotated, Any
 
@@ -11,15 +12,16 @@ import numpy as np
 import pandas as pd
 
 from gridsim.arrays.review import cautions
-from gridsim.core.arrays import YEAR_H, Floats
+from gridsim.core.arrays import YEAR_H
 from gridsim.core.checks import AtLeastOne, Bounds, Positive, require
 from gridsim.core.errors import warn
-from gridsim.core.estimate import Moments
+from gridsim.core.estimate import Estimate
 from gridsim.core.workers import cores, run_tasks
 from gridsim.model.plan import Plan, Slot, as_plan
 from gridsim.model.source import classes_in
 from gridsim.model.study import Study
 from gridsim.operation.shortfall import yearly_shortfall_note
+from gridsim.simulation.pooling import LEAST_BATCHES, LEAST_OUTAGE_YEARS, Pool, batch_years
 from gridsim.simulation.result import (
     Reliability,
     component_table,
@@ -28,12 +30,11 @@ from gridsim.simulation.result import (
     load_table,
 )
 from gridsim.simulation.simulator import Simulation
-from gridsim.simulation.tally import ANNUAL, PLANNED, Totals
+from gridsim.simulation.tally import ANNUAL, PLANNED
 from gridsim.simulation.world import UserProcess
 
 MAX_YEARS = 10_000_000
 _USUAL_WORK = 200_000_000  # steps times columns and nodes
-_LEAST_OUTAGE_YEARS = 30  # with fewer, a standard error is too rough to stop on or to trust
 
 
 def simulate(
@@ -70,7 +71,7 @@ def simulate(
         Interruptions no longer than this many hours stay out of SAIFI and SAIDI.
     stretch_years
         Years run in independent stretches of this length, and every process starts anew in each.
-        The default is 25 up to year 1,000, and then 100.
+        The default is 25.
     workers, executor
         Local processes, or any ``concurrent.futures.Executor``.
     progress
@@ -96,18 +97,18 @@ def simulate(
     # A stretch of known outcomes takes milliseconds, so several travel to a worker together.
     is_quick = simulator.known is not None and simulator.known.period == 1
     is_shared = is_quick and (executor or workers > 1)
-    bundle = min(1 + years // (800 * max(workers, cores())), 20) if is_shared else 1
+    bundle = min(1 + years // (200 * max(workers, cores())), 80) if is_shared else 1
     stretches = simulation.stretches(range(years))
     tasks = iter(lambda: tuple(itertools.islice(stretches, bundle)), ())
     own_code = [*classes_in(study.technologies.values()), *simulation.processes]
-    pool = _Pool()
+    pool = Pool(simulation.length_years)
     with contextlib.closing(
         run_tasks(simulation.totals, tasks, workers, executor, own_code)
     ) as done:
         for totals in itertools.chain.from_iterable(done):
             pool.add(totals)
             if progress:
-                progress(pool.loads.count, years)
+                progress(pool.years.loads.count, years)
             if relative_error and pool.is_within(relative_error):
                 break
     return _result(simulation, pool, relative_error)
@@ -128,44 +129,28 @@ def usual_years(study: Study, plan: Plan) -> int:
     return int(np.clip(float(f"{_USUAL_WORK / work:.1g}"), 4, 20_000))
 
 
-@attrs.define
-class _Pool:
-    """The totals of the stretches so far, added in order so that workers cannot matter."""
-
-    annual: list[Floats] = attrs.Factory(list)
-    planned: list[Floats] = attrs.Factory(list)
-    remarks: set[str] = attrs.Factory(set)
-    system: Moments = Moments()
-    loads: Moments = Moments()
-    parts: Moments = Moments()
-    load_products: Any = 0.0
-    outage_years: int = 0
-
-    def add(self, totals: Totals) -> None:
-        self.annual.append(totals.annual)
-        none = np.zeros((len(totals.annual), len(PLANNED)))
-        self.planned.append(none if totals.planned is None else totals.planned)
-        self.remarks |= totals.remarks
-        self.system += Moments.of(totals.annual[:, :3])
-        self.loads += totals.loads
-        self.parts += totals.parts
-        self.load_products += totals.load_products
-        self.outage_years += int(np.count_nonzero(totals.annual[:, 3]))
-
-    def is_within(self, relative_error: float) -> bool:
-        precise = (self.system.stderr <= relative_error * self.system.mean).all()
-        return self.outage_years >= _LEAST_OUTAGE_YEARS and bool(precise)
-
-    def duration_stderr(self) -> Floats:
-        """Of each load's hours for each interruption, a ratio of two means."""
-        count, (rate, hours, _), squares = self.loads.count, self.loads.mean, self.loads.squares
-        rate = np.where((rate > 0) & (count > 1), rate, np.nan)
-        ratio, products = hours / rate, self.load_products - count * rate * hours
-        residual = np.maximum(squares[1] - 2 * ratio * products + ratio**2 * squares[0], 0)
-        return np.sqrt(residual / (count * max(count - 1, 1))) / rate
+def _memory_notes(simulation: Simulation, annual: pd.DataFrame) -> Iterator[str]:
+    """What ties the years together: long repairs, and processes that age."""
+    roster, years, length = simulation.simulator.roster, len(annual), simulation.length_years
+    longest_h = max((times.outage_h for times in roster.failing.values()), default=0.0)
+    if years < LEAST_BATCHES * length and 5 * longest_h > YEAR_H * batch_years(years, length):
+        yield (
+            f"A repair of {longest_h:,.0f} hours ties years together, so the error bars may be too "
+            f"narrow. Simulate at least {LEAST_BATCHES * length:,} years."
+        )
+    if (simulation.processes or roster.with_process) and min(years, length) >= 4:
+        age = np.arange(years) % length
+        is_late = age >= min(years, length) // 2
+        early, late = (Estimate.of(annual.saidi_h.to_numpy()[half]) for half in (~is_late, is_late))
+        if abs(late.mean - early.mean) > 4 * math.hypot(early.stderr, late.stderr) + 1e-6:
+            yield (
+                f"SAIDI changes with age, from {early} h in the first half of a stretch to {late} "
+                f"in the second. The indices are means over the first {min(years, length)} years "
+                "of life; see by_year, and set that horizon with stretch_years."
+            )
 
 
-def _result(simulation: Simulation, pool: _Pool, relative_error: float | None) -> Reliability:
+def _result(simulation: Simulation, pool: Pool, relative_error: float | None) -> Reliability:
     annual = pd.DataFrame(np.vstack(pool.annual), columns=ANNUAL).rename_axis("year")
     if (planned := np.vstack(pool.planned)).any():
         annual[list(PLANNED)] = planned
@@ -175,23 +160,24 @@ def _result(simulation: Simulation, pool: _Pool, relative_error: float | None) -
             f"No outage was seen in {years:,} years. The indices are not certain zeros: with 95 % "
             f"confidence, outages are rarer than {3 / years:.2g} a year."
         )
-    elif pool.outage_years < min(_LEAST_OUTAGE_YEARS, years):
+    elif pool.outage_years < min(LEAST_OUTAGE_YEARS, years):
         notes.append(
             f"Only {pool.outage_years} of the {years:,} years had an outage, so the error bars "
             "are rough. Simulate more years."
         )
+    notes += _memory_notes(simulation, annual)
     if relative_error and not pool.is_within(relative_error):
         notes.append(f"{years:,} years did not reach a relative error of {relative_error:g}.")
-    if unblamed_kwh := pool.parts.mean[2, -1]:
+    if unblamed_kwh := pool.years.parts.mean[2, -1]:
         notes.append(yearly_shortfall_note(simulation.study, simulation.plan, unblamed_kwh))
-    never_lost = ~pool.loads.mean.any(axis=0)
-    load_stderr = np.where(never_lost, np.nan, pool.loads.stderr)
+    never_lost = ~pool.years.loads.mean.any(axis=0)
+    load_stderr = np.where(never_lost, np.nan, pool.spread.loads.stderr)
     return Reliability(
-        **estimates(index_samples(annual), bool(pool.outage_years)),
+        **estimates(index_samples(annual), bool(pool.outage_years), pool.stretch_years),
         method="simulation",
         plan=simulation.plan,
-        loads=load_table(layout, pool.loads.mean, load_stderr, pool.duration_stderr()),
-        components=component_table(layout, pool.parts.mean, pool.parts.stderr),
+        loads=load_table(layout, pool.years.loads.mean, load_stderr, pool.spread.duration_stderr()),
+        components=component_table(layout, pool.years.parts.mean, pool.spread.parts.stderr),
         annual=annual,
         seed=simulation.seed,
         stretch_years=simulation.stretch_years,

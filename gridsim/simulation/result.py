@@ -15,7 +15,8 @@ from gridsim.core.errors import InputError
 from gridsim.core.estimate import Estimate
 from gridsim.model.plan import Plan
 from gridsim.simulation import replay
-from gridsim.simulation.simulator import Simulation
+from gridsim.simulation.pooling import yearly_mean
+from gridsim.simulation.simulator import STRETCH_YEARS, Simulation
 from gridsim.simulation.tally import PLANNED
 
 NO_FAILURE = "(no failure)"
@@ -98,12 +99,27 @@ class Reliability(Indices):
         return 0 if self.annual is None else len(self.annual)
 
     @property
+    def _length_years(self) -> int:
+        return self.stretch_years or STRETCH_YEARS
+
+    @property
+    def by_year(self) -> pd.DataFrame:
+        """The means of ``annual`` and their errors, by year of the stretch, which shows ageing."""
+        if self.annual is None:
+            raise InputError("by_year: the analytic method has no years; use gs.simulate")
+        groups = self.annual.groupby(self.annual.index % self._length_years)
+        table = groups.mean().join(groups.sem().add_suffix("_stderr"))
+        return table[[name + end for name in self.annual for end in ("", "_stderr")]]
+
+    @property
     def planned(self) -> Indices | None:
         """The part of the indices that planned work causes; None if it interrupts nobody."""
         if self.annual is None or PLANNED[0] not in self.annual:
             return None
         own = self.annual.assign(**{n.removeprefix("planned_"): self.annual[n] for n in PLANNED})
-        return attrs.evolve(Indices(**estimates(index_samples(own), True)), cost_per_h=None)
+        return attrs.evolve(
+            Indices(**estimates(index_samples(own), True, self._length_years)), cost_per_h=None
+        )
 
     def _summary(self) -> Rows:
         rows = list(super()._summary())
@@ -129,7 +145,11 @@ class Reliability(Indices):
             )
         ours, theirs = index_samples(self.annual), index_samples(baseline.annual)
         seen = self.annual.loss_of_load_h.any() or baseline.annual.loss_of_load_h.any()
-        return Indices(**estimates({name: ours[name] - theirs[name] for name in ours}, seen))
+        return Indices(
+            **estimates(
+                {name: ours[name] - theirs[name] for name in ours}, seen, self._length_years
+            )
+        )
 
     def events(self, year: int | None = None) -> pd.DataFrame:
         """The event log of one year, or of all. ``time_h`` counts from the start of the year."""
@@ -175,9 +195,11 @@ def index_samples(annual: pd.DataFrame) -> dict[str, Floats]:
     }
 
 
-def estimates(samples: dict[str, Floats], saw_outage: bool) -> dict[str, Estimate]:
+def estimates(
+    samples: dict[str, Floats], saw_outage: bool, stretch_years: int
+) -> dict[str, Estimate]:
     """With no outage seen, the spread of the sample says nothing about the error."""
-    found = {name: Estimate.of(sample) for name, sample in samples.items()}
+    found = {name: yearly_mean(sample, stretch_years) for name, sample in samples.items()}
     if saw_outage:
         return found
     unknown = {name: Estimate(value.mean, math.nan) for name, value in found.items()}

@@ -22,6 +22,7 @@ from gridsim.simulation.tally import Tally, Totals
 from gridsim.simulation.timeline import Timeline
 from gridsim.simulation.world import UserProcess, play
 
+STRETCH_YEARS = 25
 _PIECE_VALUES = 2_000_000  # steps times columns handled at once
 
 
@@ -50,16 +51,15 @@ class Simulation(Checked):
     def simulator(self) -> "Simulator":
         return Simulator(self)
 
-    def stretches(self, years: range) -> Iterator[range]:
-        """The stretches that cover these years, the last cut short where they end.
+    @property
+    def length_years(self) -> int:
+        return self.stretch_years or STRETCH_YEARS
 
-        Short ones share a small run among workers. Long ones save a large run their start-up.
-        """
-        year = years.start
-        while year < years.stop:
-            length = self.stretch_years or (25 if year < 1000 else 100)
-            first = year - year % length
-            yield range(first, year := min(first + length, years.stop))
+    def stretches(self, years: range) -> Iterator[range]:
+        """The stretches that cover these years, the last cut short where they end."""
+        length = self.length_years
+        for first in range(years.start - years.start % length, years.stop, length):
+            yield range(first, min(first + length, years.stop))
 
     def totals(self, *stretches: range) -> list[Totals]:
         return [self.simulator.totals(years.start, len(years)) for years in stretches]

@@ -1,6 +1,6 @@
 """The indices of IEEE 1366 for a stretch of years, by load and by the part to blame."""
 
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import attrs
 import numpy as np

@@ -125,11 +125,11 @@ def test_momentary_interruptions_can_be_left_out():
     assert result.ens_kwh_per_year.mean == pytest.approx(100 * (1 + 5 + 3.4))
 
 
-@pytest.mark.parametrize(("start_h", "hours"), [(0, [5, 5]), (8758, [2, 5])])
-def test_an_outage_counts_in_the_year_it_starts(start_h, hours):
+@pytest.mark.parametrize("start_h", [0, 8758])
+def test_an_outage_counts_in_the_year_it_starts(start_h):
     outage = gs.Outage(part="s-a", start_h=start_h, duration_h=5)
     annual = gs.simulate(tiny([line("s", "a")], {"a": 0}), years=2, processes=[outage]).annual
-    assert (annual.saifi.tolist(), annual.saidi_h.tolist()) == ([1, 1], hours)
+    assert (annual.saifi.tolist(), annual.saidi_h.tolist()) == ([1, 1], [5, 5])
 
 
 @pytest.mark.parametrize("switching_h", [0, 2, 6, 9])

@@ -64,7 +64,8 @@ def test_about_95_percent_of_intervals_hold_the_truth():
         assert_within(
             gs.Estimate(((low < value) & (value < high)).mean(), (0.95 * 0.05 / 300) ** 0.5), 0.95
         )
-    assert results[0].loads.duration_h_stderr["a"] == pytest.approx(results[0].caidi_h.stderr)
+    for result in (gs.simulate(study, years=years) for years in (30, 500)):
+        assert result.loads.duration_h_stderr["a"] == pytest.approx(result.caidi_h.stderr)
 
 
 def test_two_plans_meet_the_same_failures(rbts2):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gridsim as gs
-from tests.helpers import line, tiny
+from tests.helpers import assert_within, line, tiny
 
 
 def one_line(**wire):
@@ -60,3 +60,29 @@ def test_planned_work_trips_nothing_and_is_reported_apart(tmp_path):
     planned = gs.load_result(tmp_path / "result.json").planned
     assert (planned.saifi.mean, planned.saidi_h.mean) == pytest.approx((0.5, 3))
     assert planned.ens_kwh_per_year.mean == pytest.approx(600)
+
+
+@pytest.mark.parametrize("years", [500, 1500])
+def test_ageing_does_not_depend_on_the_length_of_the_run(years):
+    def age(world):
+        for year in range(1000):
+            world.feeders["s-a"].set_stress(1.05**year)
+            yield world.env.timeout(8760)
+
+    study = one_line(failure_rate_per_year=1, repair_time_h=1)
+    result = gs.simulate(study, years=years, processes=[age])
+    rates, table = 1.05 ** np.arange(25), result.by_year
+    assert_within(result.saifi, rates.mean())
+    assert (abs(table.saifi - rates) < 4 * np.sqrt(rates * 25 / years)).all()
+    assert any("by_year" in note for note in result.notes)
+
+
+def test_intervals_cover_when_repairs_last_years():
+    study = one_line(failure_rate_per_year=0.2, repair_time_h=17_520)
+    runs = [gs.simulate(study, years=500, seed=seed) for seed in range(80)]
+    means = np.array([run.saidi_h.mean for run in runs])
+    errors = np.array([run.saidi_h.stderr for run in runs])
+    covered = (abs(means - 8760 * 0.4 / 1.4) < 1.96 * errors).mean()
+    assert covered > 0.95 - 3 * np.sqrt(0.95 * 0.05 / len(runs))
+    assert runs[0].loads.unavailability_h_per_year_stderr.iloc[0] == pytest.approx(errors[0])
+    assert any("at least 500 years" in note for note in gs.simulate(study, years=100).notes)
