@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 
 from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import Floats, Ints
-from gridsim.core.errors import InputError, unknown
+from gridsim.core.errors import InputError, unknown, warn
 from gridsim.core.streams import stream, truncated_normal
 from gridsim.model.conditions import Conditions
 from gridsim.model.economics import price_factor
+from gridsim.model.source import PowerSource, has_process
 from gridsim.model.weather import Weather, draw_irradiance_kw_per_m2, draw_wind_m_per_s
 
 
@@ -60,6 +61,7 @@ class Draws:
             given = technology.unit_power_kw(Conditions(node, self), self._rng("site", node, name))
             unlimited = technology.is_main_supply and name not in layout.study.candidates
             power_kw[site] = self.checked(given, f"technology {name!r}: unit_power_kw", unlimited)
+            _check_demand(name, technology, power_kw[site])
         return power_kw
 
     def checked(self, values: ArrayLike, origin: str, may_be_infinite: bool = False) -> Floats:
@@ -135,3 +137,21 @@ class Draws:
                 rng = self._rng("load", name)
                 load_kw[row] *= truncated_normal(rng, self.step.shape, 1.0, load.std_fraction)
         return load_kw
+
+
+def _check_demand(name: str, technology: PowerSource, power_kw: Floats) -> None:
+    if technology.value_per_kwh is not None and (power_kw > 0).any():
+        raise InputError(
+            f"technology {name!r}: has a value_per_kwh, so it may only draw power; "
+            "make unit_power_kw negative, and generate with a second technology"
+        )
+    if (
+        technology.cost_per_kwh
+        and power_kw.min() < 0
+        and power_kw.max() <= 0
+        and not has_process(technology)
+    ):
+        warn(
+            f"Technology {name!r} only draws power, so its cost_per_kwh has no effect. For demand "
+            "with a worth of its own, give value_per_kwh."
+        )

@@ -97,6 +97,13 @@ class Layout:
         self.planned_column = np.flatnonzero(slot >= 0)
         self.planned_slot = slot[self.planned_column]
 
+        # Exports and flexible demand bid their own price. All other demand is a customer's.
+        self.is_flexible = np.arange(len(self.column_node)) < len(self.exporter)
+        self.is_flexible[self.site_columns] = [
+            t.value_per_kwh is not None for t in self.technologies
+        ]
+        self.has_transfer_switch = np.array([t.transfer_switch for t in self.technologies], bool)
+
         self.unserved_cost_per_kwh = np.full(len(self.column_node), 0.0)
         self.unserved_cost_per_kwh[self.site_columns.start :] = economics.unserved_cost_per_kwh
         for column, load in enumerate(network.loads, len(owner)):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gridsim.arrays.layout import Layout
-from gridsim.core.arrays import Floats, Ints
+from gridsim.core.arrays import Bools, Floats, Ints
 from gridsim.core.compiled import compiled
 from gridsim.core.estimate import Moments, moments_of
 from gridsim.operation.accounts import Accounts
@@ -63,8 +63,8 @@ class Block:
         """Revenue if every bid were served: a fixed part, and a part for each planned unit."""
         layout, unit_kw = self.layout, self.market.unit_kw
         bidding = np.flatnonzero(unit_kw.min(axis=0, initial=0.0) < 0)
-        exported, energy = bidding < layout.site_columns.start, self.tariffs.energy_per_kwh
-        sale_price = np.where(exported, self.market.price_per_kwh[:, bidding], energy[:, None])
+        is_flexible, energy = layout.is_flexible[bidding], self.tariffs.energy_per_kwh
+        sale_price = np.where(is_flexible, self.market.price_per_kwh[:, bidding], energy[:, None])
         per_unit = np.maximum(-unit_kw[:, bidding], 0) * sale_price
         planned = np.isin(bidding, layout.planned_column)
         fixed = np.einsum("rc,c->r", per_unit[:, ~planned], layout.base_units[bidding[~planned]])
@@ -111,7 +111,7 @@ class Block:
         worth = dispatch.worth_per_kwh(layout.column_node[column], layout.kvar_per_kw[column])
         prices = market.price_per_kwh[rows], worth, self.tariffs.energy_per_kwh[rows]
         places = layout.planned_slot, column
-        _add_slopes(slopes, places, layout.site_columns.start, market.unit_kw[rows], prices)
+        _add_slopes(slopes, places, layout.is_flexible, market.unit_kw[rows], prices)
         return slopes
 
 
@@ -129,7 +129,9 @@ def _subtract_sales(
 
 
 @compiled()
-def _add_slopes(slopes: Floats, places: Any, exports: int, unit_kw: Floats, prices: Any) -> None:
+def _add_slopes(
+    slopes: Floats, places: Any, is_flexible: Bools, unit_kw: Floats, prices: Any
+) -> None:
     """An offer saves its margin below the nodal price. A bid is served or shed, and is sold."""
     (slots, columns), (own_price, nodal_price, energy_price) = places, prices
     for row in range(len(slopes)):
@@ -139,7 +141,7 @@ def _add_slopes(slopes: Floats, places: Any, exports: int, unit_kw: Floats, pric
                 own_price[row, column],
                 nodal_price[row, index],
             )
-            sale = own if column < exports else energy_price[row]
+            sale = own if is_flexible[column] else energy_price[row]
             slopes[row, slots[index]] += kw * (
                 min(own - nodal, 0) if kw > 0 else sale - min(own, nodal)
             )

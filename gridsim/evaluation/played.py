@@ -15,7 +15,7 @@ from gridsim.operation.accounts import Accounts
 from gridsim.operation.foresight import terms_of
 from gridsim.operation.operator import Operation, Operator
 from gridsim.operation.steps import Steps
-from gridsim.operation.trading import Inputs
+from gridsim.operation.trading import Inputs, running_sites
 from gridsim.powerflow.engines import EngineChoice
 from gridsim.powerflow.market import Dispatch
 
@@ -36,7 +36,7 @@ class Played(Block):
         start_kwh = _starting_charge(operator, runs, steps, inputs)
         done, switching = operator.run(steps, inputs, start_kwh), operator.protection.during(steps)
         self.tariffs, self.supplied = inputs.tariffs.take(steps.tick), switching.supplied
-        self.runs = steps.site_up & ~switching.dark[:, layout.site_node]
+        self.runs = running_sites(layout, steps, switching)
         size_kw = done.market.unit_kw[:, : len(self.units)].copy()
         managed = stores.own[stores.is_managed]
         size_kw[:, managed] = done.power_kw[:, managed]

@@ -1,6 +1,6 @@
 """The base class of every technology."""
 
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Iterator
 from typing import Annotated, Any, ClassVar, Protocol
 
 import attrs
@@ -9,6 +9,7 @@ import simpy
 from numpy.typing import ArrayLike
 
 from gridsim.core.checks import Bounds, NonNegative, Positive
+from gridsim.core.errors import Fault, fault
 from gridsim.core.registry import register
 from gridsim.model.conditions import Conditions
 from gridsim.model.failure import Repairable
@@ -54,12 +55,20 @@ class PowerSource(Repairable):
     kvar_per_kw
         The reactive power that goes with each kW, in AC power flow. A negative ratio absorbs it
         while generating, which holds the voltage down: -0.33 is a power factor of 0.95.
+    value_per_kwh
+        Makes it flexible demand, worth this much: a number, or the name of a profile. It runs while
+        power is cheaper than that, and turning it down is not an interruption.
+    transfer_switch
+        Whether it carries its own node's load when a fault darkens that node, or when the node
+        loses its supply and ``islanding`` is false.
     """
 
     unit_cost: NonNegative = 0.0
     cost_per_kwh: float | Name = 0.0
     lifetime_years: Positive | None = None
     kvar_per_kw: Annotated[float, Bounds(-10, 10)] = 0.0
+    value_per_kwh: float | Name | None = None
+    transfer_switch: bool = False
 
     #: Whether it is a connection to the wider grid, which protection and islanding look for.
     is_main_supply: ClassVar[bool] = False
@@ -67,6 +76,16 @@ class PowerSource(Repairable):
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         register(TECHNOLOGY_CLASSES, cls)
+
+    def _faults(self) -> Iterator[Fault]:
+        yield from super()._faults()
+        if self.is_main_supply and self.transfer_switch:
+            yield fault("transfer_switch", "is for local sources; give a main supply a tie instead")
+        if self.value_per_kwh is not None and (self.cost_per_kwh or self.store()):
+            yield fault(
+                "value_per_kwh",
+                "is for plain demand, with no store and no cost_per_kwh; give its net value",
+            )
 
     def unit_power_kw(self, conditions: Conditions, rng: np.random.Generator) -> ArrayLike:
         """Power of one working unit in each of these hours; negative is demand.

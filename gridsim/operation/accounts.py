@@ -33,12 +33,11 @@ class Accounts:
         dispatch: Dispatch,
         sold: Bools | None = None,
     ) -> "Accounts":
-        """``sold`` marks the columns whose demand is a customer's: by default, all but export."""
-        exports = layout.site_columns.start
+        """``sold`` marks the columns whose demand is a customer's: by default, all that is firm."""
         shed_kw, money = np.zeros(size_kw.shape), np.zeros((3, len(size_kw)))
-        sold = np.arange(size_kw.shape[1]) >= exports if sold is None else sold
+        sold = ~layout.is_flexible if sold is None else sold
         prices = tariffs.energy_per_kwh, tariffs.running_per_kwh, layout.unserved_cost_per_kwh
-        _book(size_kw, dispatch.power_kw, prices, exports, sold, shed_kw, money)
+        _book(size_kw, dispatch.power_kw, prices, layout.is_flexible, sold, shed_kw, money)
         return cls(
             shed_kw=shed_kw,
             generation=money[0],
@@ -57,7 +56,7 @@ def _book(
     size_kw: Floats,
     power_kw: Floats,
     prices: Any,
-    exports: int,
+    is_flexible: Bools,
     sold: Bools,
     shed_kw: Floats,
     money: Floats,
@@ -67,7 +66,7 @@ def _book(
         generation = shedding = revenue = 0.0
         for column in range(len(sold)):
             kw = power_kw[row, column]
-            if column < exports:
+            if is_flexible[column]:
                 revenue -= kw * running[row, column]
             elif kw > 0 and column < running.shape[1]:
                 generation += kw * running[row, column]

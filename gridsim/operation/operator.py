@@ -47,7 +47,7 @@ class Operator:
         self.protection = Protection(layout)
         self.stores = Stores(layout, self.units[layout.site_columns])
         self._engine = functools.cache(self._engine_with)
-        self.sold = np.arange(len(self.units)) >= layout.site_columns.start
+        self.sold = ~layout.is_flexible
         self.sold[self.stores.own[self.stores.is_managed]] = False
         # Among loads of equal worth the farthest goes first. Otherwise the choice would flit
         # between them from hour to hour, and each change would count as an interruption.

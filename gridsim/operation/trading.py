@@ -25,7 +25,10 @@ class Tariffs:
     def of(cls, draws: Draws) -> "Tariffs":
         layout = draws.layout
         prices = [price for _, price in layout.export_terms.values()]
-        prices += [technology.cost_per_kwh for technology in layout.technologies]
+        prices += [
+            t.cost_per_kwh if t.value_per_kwh is None else t.value_per_kwh
+            for t in layout.technologies
+        ]
         running = np.empty((len(prices), len(draws.step)))
         for column, price in enumerate(prices):
             running[column] = draws.profile(price) if isinstance(price, str) else price
@@ -73,6 +76,11 @@ class Inputs:
         return all((values == values[0]).all() for values in self.varying)
 
 
+def running_sites(layout: Layout, steps: Steps, switching: Switching) -> Bools:
+    is_lit = ~switching.dark if layout.study.network.islanding else switching.supplied
+    return (is_lit.take(layout.site_node, axis=1) | layout.has_transfer_switch) & steps.site_up
+
+
 def open_market(
     layout: Layout, steps: Steps, inputs: Inputs, switching: Switching
 ) -> tuple[Market, Tariffs, Bools]:
@@ -81,8 +89,9 @@ def open_market(
     if steps.site_scale is not None and steps.site_power_kw is not None:
         site_kw = np.where(steps.site_scale == 0, 0.0, site_kw) * steps.site_scale
         np.copyto(site_kw, steps.site_power_kw, where=~np.isnan(steps.site_power_kw))
-    is_lit = ~switching.dark if layout.study.network.islanding else switching.supplied
-    runs = is_lit.take(layout.site_node, axis=1) & steps.site_up
+    runs, feeder_up = running_sites(layout, steps, switching), switching.feeder_up
+    if layout.has_transfer_switch.any() and not layout.study.network.islanding:
+        feeder_up = feeder_up & switching.supplied[:, layout.grid.ends[:, 0]]
     # A fleet at a dark node still wants its charge, and that demand is shed.
     up = runs | (steps.site_up & (site_kw < 0))
     unit_kw = np.empty((len(up), len(layout.column_node)))
@@ -97,12 +106,12 @@ def open_market(
         price += 1 + 2 * dearest_delivery_per_kwh(layout, tariffs)[:, None]
     traded = slice(0, layout.load_columns.start)
     offered = unit_kw[:, traded] >= 0
-    offered[:, layout.export_columns] = True
+    offered[:, layout.is_flexible[traded]] = True
     np.copyto(price[:, traded], tariffs.running_per_kwh, where=offered)
     market = Market(
         unit_kw=unit_kw,
         price_per_kwh=price,
-        feeder_up=switching.feeder_up,
+        feeder_up=feeder_up,
         supply_up=runs[:, layout.is_switched] if layout.is_ac else None,
     )
     return market, tariffs, runs

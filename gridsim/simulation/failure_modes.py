@@ -34,6 +34,7 @@ class FailureModes:
         layout, stores = operator.layout, operator.stores
         self.forest = Forest(layout, operator.protection.wiring)
         self._batch, self._feeders = max(_BATCH_VALUES // layout.width, 24), len(layout.grid.ends)
+        self._runs_alone = layout.has_transfer_switch | layout.study.network.islanding
         self._extremes = _extremes(self._hours())
         low_kw, high_kw = self._extremes.site_kw
         refuse(dict.fromkeys(_unrepresentable(layout, low_kw)))
@@ -51,7 +52,7 @@ class FailureModes:
         def holds(nodes: Ints) -> Bools:
             return forest.below(np.bincount(nodes, minlength=grid.nodes)) > 0
 
-        is_helped = holds(layout.site_node[layout.is_switched | layout.study.network.islanding])
+        is_helped = holds(layout.site_node[self._runs_alone | layout.is_switched])
         if layout.is_ac:  # losing a capacitor or a cable lowers the voltage of the rest
             circuit = Circuit.of(layout)
             is_helped |= holds(np.flatnonzero(circuit.shunt_kvar > 0))
@@ -129,7 +130,7 @@ class FailureModes:
                 {layout.technologies[s].cost_per_kwh for s in np.flatnonzero(layout.is_switched)}
             )
             == 1
-            and (layout.is_switched.all() or not layout.study.network.islanding)
+            and not (self._runs_alone & ~layout.is_switched).any()
         )
 
     def _shed(self, states: list[tuple[int, int]]) -> Floats:

@@ -108,9 +108,28 @@ class Simulator:
             for ticks_h in spans:
                 for steps in self._pieces(timeline.steps(ticks_h)):
                     tally.add(steps, self.known.of(steps))
+        log.remarks.update(self._stranded(timeline))
         totals = tally.totals(self.simulation.momentary_h, log)
         totals.annual[:, -1] += self.investment_per_h
         return totals
+
+    def _stranded(self, timeline: Timeline) -> Iterator[str]:
+        """A remark for each backup that a fault put out together with its own node's load."""
+        layout, protection = self.layout, self.operator.protection
+        for site, (_, name) in enumerate(layout.sites):
+            technology, place = layout.technologies[site], layout.site_node[site]
+            is_backup = (
+                technology.store() or technology.cost_per_kwh
+            ) and place in layout.load_node
+            if (
+                is_backup
+                and not (technology.is_main_supply or technology.transfer_switch)
+                and any(protection.respond(each).dark[place] for each in timeline.failures)
+            ):
+                yield (
+                    f"Some faults darken the nodes of {name}, and it stops with them. To carry its "
+                    "own node's load, give it transfer_switch = true."
+                )
 
     def operations(self, timeline: Timeline, first_year: int, years: int) -> Iterator[Operation]:
         """Every step of these years, dispatched in order."""

@@ -1,0 +1,91 @@
+"""Users' technologies, feeders and loads, against closed forms."""
+
+import attrs
+import pytest
+
+import gridsim as gs
+from tests.helpers import assert_within, line, tiny
+
+CUT = gs.Outage(part="s-a", start_h=100, duration_h=10)
+ECONOMICS = gs.Economics(price_per_kwh=0.2, unserved_cost_per_kwh=10)
+
+
+def beside_a_load(technology, units=1, **wire):
+    study = tiny(
+        [line("s", "a", **wire)],
+        {"a": 100},
+        supply=gs.MainSupply(cost_per_kwh=0.1),
+        economics=ECONOMICS,
+    )
+    sources = [*study.network.sources, gs.Source(node="a", technology="x", units=units)]
+    return study.with_technology("x", technology).with_network(sources=sources)
+
+
+@attrs.frozen(kw_only=True)
+class Electrolyser(gs.PowerSource):
+    rated_kw: float = 40
+
+    def unit_power_kw(self, conditions, rng):
+        return -self.rated_kw
+
+
+@pytest.mark.parametrize("engine", ["auto", "cvxpy"])
+@pytest.mark.parametrize(("value", "earned"), [(0.3, 8), (0.05, 0)])
+def test_flexible_demand_runs_while_power_is_cheaper_than_its_value(value, earned, engine):
+    study = beside_a_load(Electrolyser(value_per_kwh=value))
+    evaluator = gs.Evaluator(study, snapshots=4, engine=engine)
+    result = evaluator.evaluate()
+    assert result.ecg_per_h.mean == pytest.approx(-10 - earned)
+    assert evaluator.costs_per_h().mean() == pytest.approx(-10 - earned)
+    assert evaluator.snapshot(0).solve().cost_per_h == pytest.approx(-10 - earned)
+    assert result.shed_kw.mean == 0
+    assert gs.simulate(study, years=1).cost_per_h.mean == pytest.approx(-10 - earned)
+
+
+def test_flexible_demand_gives_way_and_is_never_unserved():
+    study = beside_a_load(Electrolyser(value_per_kwh=0.3), capacity_kw=120)
+    result = gs.simulate(study, years=1, processes=[CUT])
+    assert (result.saidi_h.mean, result.ens_kwh_per_year.mean) == pytest.approx((10, 1000))
+
+
+def test_the_search_sizes_flexible_demand_to_the_spare_capacity():
+    unit = Electrolyser(value_per_kwh=0.3, unit_cost=87_600 * 5)  # 5 $/h, and earns 8
+    study = beside_a_load(unit, units=0, capacity_kw=230).with_candidate(
+        "x", max_units=9, nodes=["a"]
+    )
+    result = gs.find_plan(study, method="exact", validation_snapshots=100)
+    assert result.plan.total("x") == 3 and result.validation.saving_per_h.mean == pytest.approx(9)
+
+
+def test_a_cost_on_pure_demand_is_not_ignored_in_silence():
+    with pytest.warns(UserWarning, match="value_per_kwh"):
+        gs.Evaluator(beside_a_load(Electrolyser(cost_per_kwh=0.3))).evaluate()
+
+
+@pytest.mark.parametrize("islanding", [True, False])
+def test_a_transfer_switch_carries_the_load_while_the_fault_is_isolated(islanding):
+    def run(has_switch):
+        battery = gs.Storage(rated_kw=100, energy_kwh=400, transfer_switch=has_switch)
+        study = beside_a_load(battery, switching_time_h=1).with_network(islanding=islanding)
+        return gs.simulate(study, years=1, processes=[CUT])
+
+    assert (run(True).saifi.mean, run(True).saidi_h.mean) == pytest.approx((1, 6))
+    assert any("transfer_switch" in note for note in run(False).notes)
+
+
+@pytest.mark.parametrize("islanding", [True, False])
+def test_every_method_knows_a_transfer_switch(islanding):
+    diesel = gs.Generator(rated_kw=500, cost_per_kwh=0.4, transfer_switch=True)
+    study = beside_a_load(diesel, failure_rate_per_year=2, repair_time_h=5, switching_time_h=1)
+    study = study.with_network(
+        feeders=[*study.network.feeders, line("a", "b")],
+        loads=[*study.network.loads, gs.Load(node="b", power_kw=100)],
+        islanding=islanding,
+    )
+    hours = [0, 2 if islanding else 10]  # b waits for the isolation, or for the repair
+    assert gs.analytic_reliability(study).loads.unavailability_h_per_year.tolist() == pytest.approx(
+        hours
+    )
+    assert_within(gs.simulate(study, years=300).saidi_h, hours[1] / 2)
+    shed_kw = gs.Evaluator(study, sampling="stratified").evaluate().shed_kw.mean
+    assert shed_kw == pytest.approx(100 * hours[1] / 8760, rel=0.02)
