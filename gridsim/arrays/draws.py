@@ -12,7 +12,8 @@ from gridsim.core.errors import InputError, unknown, warn
 from gridsim.core.streams import stream, truncated_normal
 from gridsim.model.conditions import Conditions
 from gridsim.model.economics import price_factor
-from gridsim.model.source import PowerSource, has_process
+from gridsim.model.failure import has_process
+from gridsim.model.source import PowerSource
 from gridsim.model.weather import Weather, draw_irradiance_kw_per_m2, draw_wind_m_per_s
 
 
@@ -40,8 +41,20 @@ class Draws:
         self._streams: list[tuple[np.random.Generator, tuple[str, ...]]] = []
 
         self.load_kw = self._loads()
+        self._set_price()
+        network = layout.study.network
+        for row in layout.own_loads:
+            name, load = network.load_names[row], network.loads[row]
+            given = load.demand_kw(Conditions(load.node, self), self._rng("load", name))
+            self.load_kw[row] = self.checked(given, f"load {name!r}: demand_kw")
+            if (self.load_kw[row] < 0).any():
+                raise InputError(f"load {name!r}: demand_kw is negative; generate with a source")
+        if layout.own_loads:
+            self._set_price()
+
+    def _set_price(self) -> None:
         self.demand_kw = self.load_kw.sum(axis=0)
-        economics = layout.study.economics
+        economics = self.layout.study.economics
         self.price_per_kwh = self.profile(economics.price_per_kwh)
         if peak_kw := economics.price_peak_demand_kw:
             self.price_per_kwh = self.price_per_kwh * price_factor(self.demand_kw / peak_kw)

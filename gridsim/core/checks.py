@@ -14,6 +14,7 @@ import attrs
 import numpy as np
 
 from gridsim.core.errors import Fault, InputError, fault, refuse, unknown
+from gridsim.core.subclasses import subclass_faults
 
 
 @attrs.frozen
@@ -65,6 +66,7 @@ class Checked:
             for name, check in _checks(type(self))  # type: ignore[arg-type]
             if (problem := check(getattr(self, name)))
         ]
+        found += subclass_faults(type(self))  # type: ignore[arg-type]
         collected = _collected.get()
         try:
             for each in self._faults():

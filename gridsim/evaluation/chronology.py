@@ -18,14 +18,14 @@ from gridsim.core.checks import require
 from gridsim.core.compiled import in_threads
 from gridsim.core.errors import InputError
 from gridsim.core.workers import Crew
-from gridsim.evaluation.notes import voltage_notes
+from gridsim.evaluation.notes import unseen, voltage_notes
 from gridsim.evaluation.played import Played
 from gridsim.evaluation.runs import Runs
 from gridsim.evaluation.sample import Sample, Snapshots
 from gridsim.evaluation.shards import Shards, Totals
+from gridsim.model.failure import has_process
 from gridsim.model.plan import Plan
 from gridsim.model.planning import Sampling
-from gridsim.model.source import has_process
 from gridsim.operation.shortfall import shortfall_notes
 from gridsim.operation.stores import Stores
 from gridsim.powerflow.engines import EngineChoice
@@ -187,6 +187,8 @@ class Chronology:
         layout = Layout(self.study, plan)
         if any(each.store() and has_process(each) for each in layout.technologies):
             return "a store follows a process of its own, as a vehicle does"
+        if reason := unseen(layout):
+            return reason
         if _spans_weeks(layout):
             return "a store can carry energy from one week to the next"
         if plan not in self._recovering_share:

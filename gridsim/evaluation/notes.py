@@ -6,12 +6,20 @@ import numpy as np
 
 from gridsim.arrays.circuit import node_limits_pu
 from gridsim.arrays.layout import Layout
+from gridsim.model.failure import has_process
 from gridsim.model.plan import Plan
 from gridsim.model.study import ac_faults
 from gridsim.powerflow.links import Links
 
 
-def stored_energy_notes(layout: Layout, plan: Plan) -> tuple[str, ...]:
+def memory_notes(layout: Layout, plan: Plan) -> tuple[str, ...]:
+    """What snapshots get wrong for having no past."""
+    reason = unseen(Layout(layout.study, plan))
+    note = f"Snapshots do not see that {reason}. The simulation does."
+    return _stored_energy_notes(layout, plan) + (note,) * bool(reason)
+
+
+def _stored_energy_notes(layout: Layout, plan: Plan) -> tuple[str, ...]:
     """A warning wherever a snapshot credits a source with energy that it never took."""
     study = layout.study
 
@@ -59,3 +67,12 @@ def bound_notes(layout: Layout) -> tuple[str, ...]:
         "The bound is for the AC model with its limits and loops linearised at each plan tried. On "
         "a radial network that is a proof, unless a limit curtails generation.",
     )
+
+
+def unseen(layout: Layout) -> str | None:
+    """What the simulation plays and a snapshot cannot, as a clause."""
+    for part in (*layout.study.network.feeders, *layout.technologies):
+        # The built-in processes have their stationary states in the snapshots.
+        if has_process(part) and not type(part).process.__module__.startswith("gridsim."):
+            return f"{type(part).__name__} follows a process of its own"
+    return None

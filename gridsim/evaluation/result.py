@@ -12,7 +12,7 @@ from gridsim.core.arrays import Floats
 from gridsim.core.display import Rows, Summarised
 from gridsim.core.estimate import Estimate, Moments
 from gridsim.evaluation.curtailment import curtailment_table
-from gridsim.evaluation.notes import stored_energy_notes
+from gridsim.evaluation.notes import memory_notes
 from gridsim.evaluation.problem import Problem
 from gridsim.evaluation.tally import Totals, site_technology
 from gridsim.model.plan import Plan
@@ -163,7 +163,7 @@ class Evaluation(Summarised):
     def notes(self) -> tuple[str, ...]:
         """What a reader of these figures should know."""
         is_hourly, lost = self._problem.sampling != "chronological", self._totals["lost"]
-        notes = stored_energy_notes(self._layout, self.plan) if is_hourly else ()
+        notes = memory_notes(self._layout, self.plan) if is_hourly else ()
         notes += shortfall_notes(self._layout.study, self.plan, with_stores=is_hourly)
         notes += self._problem.error_notes()
         if (violated := self.violation_probability).mean:

@@ -21,11 +21,12 @@ from gridsim.core.stopping import checkpoint
 from gridsim.core.streams import stream
 from gridsim.evaluation.block import BLOCK, Block
 from gridsim.evaluation.chances import Chances
-from gridsim.evaluation.notes import bound_notes, stored_energy_notes, voltage_notes
+from gridsim.evaluation.notes import bound_notes, memory_notes, unseen, voltage_notes
 from gridsim.evaluation.strata import Strata
+from gridsim.model.failure import has_process
 from gridsim.model.plan import Plan
 from gridsim.model.planning import Sampling
-from gridsim.model.source import classes_in, has_process
+from gridsim.model.study import classes_in
 from gridsim.operation.protection import Protection
 from gridsim.operation.shortfall import shortfall_notes
 from gridsim.operation.steps import Steps
@@ -198,7 +199,7 @@ class Sample:
             )
 
     def notes(self, plan: Plan) -> tuple[str, ...]:
-        notes = stored_energy_notes(self.layout, plan) + voltage_notes(self.layout, plan)
+        notes = memory_notes(self.layout, plan) + voltage_notes(self.layout, plan)
         notes += shortfall_notes(self.study, Plan())
         return notes + shortfall_notes(self.study, plan) if plan else notes
 
@@ -207,7 +208,7 @@ class Sample:
         return any(each.store() or has_process(each) for each in technologies)
 
     def blind_spot(self, plan: Plan) -> str | None:
-        return None
+        return unseen(Layout(self.study, plan)) if self.strata else None
 
     def error_notes(self) -> tuple[str, ...]:
         if not (self.strata and self.strata.is_coarse(self.snapshots)):
@@ -228,7 +229,7 @@ class Sample:
         return sum(offers_kw, Moments()).mean
 
     def own_code(self) -> set[type]:
-        return classes_in(self.study.technologies.values())
+        return classes_in(self.study)
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256(repr((self.space.slots, self.engine.name)).encode())

@@ -17,6 +17,8 @@ from gridsim.core.errors import Fault, InputError, unknown
 from gridsim.io.tables.cells import Cells, base_type, is_numeric
 from gridsim.io.tables.reading import Table
 from gridsim.model.distribution import Distribution
+from gridsim.model.feeder import FEEDER_CLASSES, Feeder
+from gridsim.model.network import LOAD_CLASSES, Load
 from gridsim.model.source import TECHNOLOGY_CLASSES, PowerSource
 from gridsim.model.store import POLICY_CLASSES, StoragePolicy
 
@@ -26,7 +28,14 @@ Where = tuple[str | int, ...]
 _FAMILIES: dict[type, Mapping[str, type]] = {
     PowerSource: TECHNOLOGY_CLASSES,
     StoragePolicy: POLICY_CLASSES,
+    Feeder: FEEDER_CLASSES,
+    Load: LOAD_CLASSES,
 }
+_PLAIN = (Feeder, Load)  # these need a type only for a subclass
+
+
+def _family(cls: type) -> Mapping[str, type]:
+    return {cls.__name__: cls, **_FAMILIES[cls]} if cls in _PLAIN else _FAMILIES[cls]
 
 
 def _number(value: Any, kind: type) -> Any:
@@ -113,13 +122,13 @@ class Builder:
 
     def build(self, cls: type[T], data: Any, where: Where, checked_keys: bool = False) -> T | None:
         """An instance of ``cls``, or of the subclass that ``data`` names as its type."""
-        if cls in _FAMILIES and isinstance(data, str):
+        if cls in _FAMILIES and cls not in _PLAIN and isinstance(data, str):
             data = {"type": data}
         if not isinstance(data, Mapping):
             self.report(where, f"is {data!r}; give a table of keys and values")
             return None
-        if cls in _FAMILIES:
-            data, family = dict(data), _FAMILIES[cls]
+        if cls in _FAMILIES and (cls not in _PLAIN or "type" in data):
+            data, family = dict(data), _family(cls)
             if not isinstance(name := data.pop("type", None), str) or name not in family:
                 problem = "is missing" if name is None else unknown("class", name, family)
                 self.report(
@@ -168,7 +177,13 @@ class Builder:
     ) -> Iterator[tuple[Where, T | None]]:
         """An instance for each row of a table, with its place in the file."""
         hints, fields = field_types(cls), attrs.fields_dict(cls)  # type: ignore[arg-type]
-        self.check_keys(cls, table.columns, (table.source, f"row {table.header_row}"))
+        own: dict[str, Any] = {}  # the columns that only some rows' classes have
+        if cls in _PLAIN and "type" in table.columns:
+            kinds = (_family(cls).get(name, cls) for name in dict.fromkeys(table.columns["type"]))
+            own = {n: h for kind in kinds for n, h in field_types(kind).items() if n not in hints}
+            hints = hints | (own := own | {"type": str})
+        columns = [name for name in table.columns if name not in own]
+        self.check_keys(cls, columns, (table.source, f"row {table.header_row}"))
         known = [name for name in table.columns if name in hints]
         cells = Cells(table, [name for name in known if is_numeric(hints[name])], decimal)
         for index in range(len(table.row_numbers)):
@@ -177,11 +192,11 @@ class Builder:
                 try:
                     if (cell := table.columns[name][index]) is not None:
                         data[name] = cells.value(cell, hints[name])
-                    elif fields[name].default is attrs.NOTHING:
+                    elif name in fields and fields[name].default is attrs.NOTHING:
                         raise ValueError("is empty; it has no default")
                 except ValueError as error:
                     self.report((*where, name), str(error))
-            yield where, self.build(cls, data, where, checked_keys=True)
+            yield where, self.build(cls, data, where, checked_keys=data.keys().isdisjoint(own))
 
 
 def _stand_in(hint: Any) -> Any:
@@ -196,7 +211,8 @@ def unstructure(value: Any) -> Any:
 
 def _unstructure_object(instance: Any) -> dict[str, Any]:
     cls = type(instance)
-    data = {"type": cls.__name__} if isinstance(instance, tuple(_FAMILIES)) else {}
+    is_named = isinstance(instance, tuple(_FAMILIES)) and cls not in _PLAIN
+    data = {"type": cls.__name__} if is_named else {}
     for field in attrs.fields(cls):
         value = getattr(instance, field.name)
         if field.init and (isinstance(value, np.ndarray) or value != field.default):

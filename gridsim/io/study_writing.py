@@ -8,6 +8,7 @@ import pandas as pd
 import tomlkit
 
 from gridsim.core.checks import field_types
+from gridsim.core.errors import InputError
 from gridsim.core.files import write_files
 from gridsim.io.convert import unstructure
 from gridsim.io.study_file import (
@@ -49,7 +50,15 @@ def save_study(
         document["voltage_limits_pu"] = unstructure(study.voltage_limits_pu)
     files: dict[Path, str | bytes] = {}
     for name, kind in TABLES.items():
-        if rows := network.get(name):
+        rows = network.get(name, ())
+        if any("type" in row for row in rows):  # a subclass's fields may not fit in cells
+            document[name] = rows
+        elif lost := {key for row in rows for key in row} - field_types(kind).keys():
+            raise InputError(
+                f"{name}, {min(lost)}: a file cannot keep a field of a {kind.__name__} subclass; "
+                "only feeders, loads, technologies and policies may have their own"
+            )
+        elif rows:
             header = [key for key in field_types(kind) if any(key in row for row in rows)]
             header.sort(key=lambda key: key not in ("name", "node", "from_node", "to_node"))
             cells = ([row.get(key) for key in header] for row in rows)

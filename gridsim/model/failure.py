@@ -8,6 +8,7 @@ from gridsim.core.arrays import YEAR_H
 from gridsim.core.checks import Checked, NonNegative, Positive
 from gridsim.core.errors import Fault, fault
 from gridsim.model.distribution import Distribution, as_distribution
+from gridsim.model.site import Process, Site
 
 FAILURE_FIELDS = ("failure_rate_per_h", "failure_rate_per_year", "failure_distribution")
 REPAIR_FIELDS = ("repair_rate_per_h", "repair_time_h", "repair_distribution")
@@ -54,6 +55,13 @@ class Repairable(Checked):
         """The long-run share of time in working order."""
         return 1 / (1 + self.failures_per_h * self.mean_outage_h)
 
+    def process(self, site: Site) -> Process:
+        """A simpy process for this feeder, or for the units at one node. Snapshots do not run it.
+
+        It runs beside their failure and repair. ``site`` is a ``gridsim.Part``.
+        """
+        yield from ()
+
     def _rivals(self) -> tuple[tuple[str, ...], ...]:
         return FAILURE_FIELDS, REPAIR_FIELDS
 
@@ -64,6 +72,10 @@ class Repairable(Checked):
 
     def __repr__(self) -> str:
         return short_repr(self)
+
+
+def has_process(part: Repairable) -> bool:
+    return type(part).process is not Repairable.process
 
 
 def short_repr(instance: object) -> str:

@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Iterator
-from typing import Literal
+from typing import Any, Literal
 
 import attrs
 
 from gridsim.core.arrays import YEAR_H
 from gridsim.core.checks import NonNegative, Positive
 from gridsim.core.errors import Fault, fault
+from gridsim.core.registry import register
 from gridsim.model.failure import FAILURE_FIELDS, REPAIR_FIELDS, Repairable
 from gridsim.model.names import Name, as_name, optional_name
+
+FEEDER_CLASSES: dict[str, type["Feeder"]] = {}
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -66,6 +69,10 @@ class Feeder(Repairable):
     disconnector: Literal["none", "from", "to", "both"] = "both"
     normally_open: bool = False
     note: str | None = attrs.field(default=None, repr=False)
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        register(FEEDER_CLASSES, cls)
 
     @property
     def failures_per_h(self) -> float:

@@ -7,16 +7,22 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import attrs
+import numpy as np
+from numpy.typing import ArrayLike
 
 from gridsim.core import graph
 from gridsim.core.checks import Checked, Count, NonNegative, Positive
 from gridsim.core.errors import Fault, fault, unknown
 from gridsim.core.frozen import as_tuple
+from gridsim.core.registry import register
+from gridsim.core.streams import truncated_normal
+from gridsim.model.conditions import Conditions
 from gridsim.model.failure import short_repr
 from gridsim.model.feeder import Feeder
 from gridsim.model.names import Name, as_name, optional_name, unique_names
 
 MAX_NODES = 200_000
+LOAD_CLASSES: dict[str, type["Load"]] = {}
 
 
 def as_limits(limits: Any) -> Any:
@@ -95,6 +101,24 @@ class Load(Checked):
     note: str | None = attrs.field(default=None, repr=False)
 
     __repr__ = short_repr
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        register(LOAD_CLASSES, cls)
+
+    def demand_kw(self, conditions: Conditions, rng: np.random.Generator) -> ArrayLike:
+        """Its power in each of these hours. Override it for demand of your own.
+
+        The total demand and the price in ``conditions`` are those before any such load responds.
+        """
+        mean_kw = self.power_kw * (conditions.profile(self.profile) if self.profile else 1.0)
+        if not self.std_fraction:
+            return np.broadcast_to(mean_kw, conditions.shape)
+        return mean_kw * truncated_normal(rng, conditions.shape, 1.0, self.std_fraction)
+
+
+def has_own_demand(load: Load) -> bool:
+    return type(load).demand_kw is not Load.demand_kw
 
 
 @attrs.frozen(kw_only=True)

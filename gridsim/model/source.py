@@ -1,11 +1,10 @@
 """The base class of every technology."""
 
-from collections.abc import Generator, Iterable, Iterator
-from typing import Annotated, Any, ClassVar, Protocol
+from collections.abc import Iterator
+from typing import Annotated, Any, ClassVar
 
 import attrs
 import numpy as np
-import simpy
 from numpy.typing import ArrayLike
 
 from gridsim.core.checks import Bounds, NonNegative, Positive
@@ -16,25 +15,7 @@ from gridsim.model.failure import Repairable
 from gridsim.model.names import Name
 from gridsim.model.store import Store
 
-Process = Generator[simpy.Event, Any, None]
-
 TECHNOLOGY_CLASSES: dict[str, type["PowerSource"]] = {}
-
-
-class Site(Protocol):
-    """What a technology's process may use of its units at one node. See ``gridsim.Part``."""
-
-    env: simpy.Environment
-
-    @property
-    def rng(self) -> np.random.Generator: ...
-    @property
-    def hour(self) -> float: ...
-    def hours_until(self, hour: int) -> float: ...
-    def set_state(self, state: str, *, scale: float = 1, power_kw: float | None = None) -> None: ...
-    def outage(
-        self, duration_h: float, *, planned: bool | None = None, needs_crew: bool | None = None
-    ) -> Process: ...
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -94,13 +75,6 @@ class PowerSource(Repairable):
         """
         raise NotImplementedError(f"{type(self).__name__} must define unit_power_kw")
 
-    def process(self, site: Site) -> Process:
-        """A simpy process for the units at one node. It runs beside their failure and repair.
-
-        Call ``site.set_state`` to scale or replace their power. Snapshots do not run it.
-        """
-        yield from ()
-
     def store(self) -> Store | None:
         """The energy that one unit can hold in a simulation, if any."""
         return None
@@ -121,16 +95,3 @@ class PowerSource(Repairable):
     def nameplate_kw(self) -> float:
         """The size of one unit, for tables and pictures: ``rated_kw`` if it has one, else NaN."""
         return getattr(self, "rated_kw", np.nan)
-
-
-def has_process(technology: PowerSource) -> bool:
-    return type(technology).process is not PowerSource.process
-
-
-def classes_in(technologies: Iterable[PowerSource]) -> set[type]:
-    """The classes that a worker needs in order to run these technologies."""
-    return {
-        type(part)
-        for technology in technologies
-        for part in (technology, *attrs.astuple(technology, recurse=False))
-    }

@@ -244,3 +244,12 @@ def ac_faults(study: Study) -> list[Fault]:
     if any(map(math.isnan, network.node_voltages_kv.values())):
         faults.append(Fault(("voltage_kv",), "is missing, and AC power flow needs it"))
     return faults
+
+
+def classes_in(study: Study) -> set[type]:
+    """The classes that a worker needs in order to run this study."""
+    return {*map(type, study.network.feeders), *map(type, study.network.loads)} | {
+        type(part)
+        for technology in study.technologies.values()
+        for part in (technology, *attrs.astuple(technology, recurse=False))
+    }

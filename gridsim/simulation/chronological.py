@@ -18,8 +18,7 @@ from gridsim.core.errors import warn
 from gridsim.core.estimate import Estimate
 from gridsim.core.workers import cores, run_tasks
 from gridsim.model.plan import Plan, Slot, as_plan
-from gridsim.model.source import classes_in
-from gridsim.model.study import Study
+from gridsim.model.study import Study, classes_in
 from gridsim.operation.shortfall import yearly_shortfall_note
 from gridsim.simulation.pooling import LEAST_BATCHES, LEAST_OUTAGE_YEARS, Pool, batch_years
 from gridsim.simulation.result import (
@@ -100,7 +99,7 @@ def simulate(
     bundle = min(1 + years // (200 * max(workers, cores())), 80) if is_shared else 1
     stretches = simulation.stretches(range(years))
     tasks = iter(lambda: tuple(itertools.islice(stretches, bundle)), ())
-    own_code = [*classes_in(study.technologies.values()), *simulation.processes]
+    own_code = [*classes_in(study), *simulation.processes]
     pool = Pool(simulation.length_years)
     with contextlib.closing(
         run_tasks(simulation.totals, tasks, workers, executor, own_code)

@@ -15,7 +15,7 @@ from gridsim.arrays.draws import Draws
 from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import YEAR_H, Bools, Floats, Ints
 from gridsim.core.errors import Fault, InputError, listing, refuse
-from gridsim.model.source import has_process
+from gridsim.model.failure import has_process
 from gridsim.operation.failures import Forest
 from gridsim.operation.operator import Operator
 from gridsim.operation.steps import FAULTED, ISOLATED, Steps
@@ -216,3 +216,9 @@ def _unrepresentable(layout: Layout, low_kw: Floats) -> Iterator[Fault]:
         if has_process(technology) or kw < 0:
             what = "states of its own" if has_process(technology) else "a source that draws power"
             yield Fault((name,), f"the analytic method cannot represent {what}; {REMEDY}")
+    network = layout.study.network
+    own = [n for n, f in zip(network.feeder_names, network.feeders, strict=True) if has_process(f)]
+    for name in own + [network.load_names[row] for row in layout.own_loads]:
+        yield Fault(
+            (name,), f"the analytic method cannot run a feeder's or a load's own code; {REMEDY}"
+        )

@@ -9,7 +9,7 @@ import simpy
 from gridsim.core.checks import NonNegative, require
 from gridsim.core.errors import InputError
 from gridsim.core.streams import stream, uniforms
-from gridsim.model.source import Process
+from gridsim.model.site import Process
 from gridsim.operation.steps import FAULTED, ISOLATED, WORKING
 from gridsim.simulation.durations import FailureTimes
 from gridsim.simulation.stage import Stage

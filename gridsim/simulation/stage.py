@@ -9,8 +9,7 @@ import simpy
 
 from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import YEAR_H
-from gridsim.model.failure import Repairable
-from gridsim.model.source import has_process
+from gridsim.model.failure import Repairable, has_process
 from gridsim.simulation.durations import FailureTimes
 
 # A change in a part, and its whole state afterwards: time_h, part, label, condition, scale, and
@@ -40,11 +39,7 @@ class Roster:
             for part, component in enumerate(self.components)
             if component.failures_per_h > 0
         }
-        self.with_process = {
-            self.feeders + site: technology
-            for site, technology in enumerate(layout.technologies)
-            if has_process(technology)
-        }
+        self.with_process = {n: each for n, each in enumerate(self.components) if has_process(each)}
         self.steps_per_h = round(1 / series.step_h) if series else 1
         minutes = series.times.minute + series.times.second / 60 if series else 0
         self.cycle_time_h: list[float] = np.asarray(layout.cycle_hour + minutes / 60).tolist()

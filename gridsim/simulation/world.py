@@ -11,7 +11,7 @@ from gridsim.core.checks import Bounds, Checked, Positive
 from gridsim.core.errors import InputError, unknown
 from gridsim.core.streams import stream
 from gridsim.model.names import Name, as_name
-from gridsim.model.source import Process
+from gridsim.model.site import Process
 from gridsim.simulation.parts import STILL_OUT, Part, rest_of_outage
 from gridsim.simulation.stage import Log, Stage
 
@@ -68,8 +68,8 @@ def play(stage: Stage, years: int, processes: tuple[UserProcess, ...]) -> Log:
         env.process(process)
 
     parts = [Part(stage, index) for index in range(len(stage.roster.names))]
-    for part, technology in stage.roster.with_process.items():
-        start(technology.process(parts[part]), f"{type(technology).__name__}.process")
+    for part, component in stage.roster.with_process.items():
+        start(component.process(parts[part]), f"{type(component).__name__}.process")
     while env.peek() == start_h:  # let the parts take up their starting states
         env.step()
     world, settled = World(stage, parts), len(stage.events)

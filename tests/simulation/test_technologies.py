@@ -89,3 +89,78 @@ def test_every_method_knows_a_transfer_switch(islanding):
     assert_within(gs.simulate(study, years=300).saidi_h, hours[1] / 2)
     shed_kw = gs.Evaluator(study, sampling="stratified").evaluate().shed_kw.mean
     assert shed_kw == pytest.approx(100 * hours[1] / 8760, rel=0.02)
+
+
+@attrs.frozen(kw_only=True)
+class Serviced(gs.Feeder):
+    service_h: float = 100
+
+    def process(self, site):
+        while True:
+            yield site.env.timeout(1000)
+            yield from site.outage(self.service_h)
+            yield site.env.timeout(7760 - self.service_h)
+
+
+@attrs.frozen(kw_only=True)
+class Responsive(gs.Load):
+    flexible_fraction: float = 0.3
+
+    def demand_kw(self, conditions, rng):
+        is_dear = conditions.market_price_per_kwh > 0.3
+        return super().demand_kw(conditions, rng) * (1 - self.flexible_fraction * is_dear)
+
+
+def with_subclasses():
+    return tiny(
+        [Serviced(from_node="s", to_node="a", service_h=50), line("s", "b")],
+        [gs.Load(node="a", power_kw=0), Responsive(node="b", power_kw=100, flexible_fraction=0.5)],
+        supply=gs.MainSupply(cost_per_kwh="tariff"),
+        profiles={"tariff": [0.1] * 18 + [0.5] * 6},
+        economics=gs.Economics(unserved_cost_per_kwh=10),
+    )
+
+
+def test_feeders_and_loads_run_their_own_code_everywhere_or_say_that_they_do_not():
+    study, cost_per_h = with_subclasses(), (18 * 100 * 0.1 + 6 * 50 * 0.5) / 24
+    result = gs.simulate(study, years=2, stretch_years=1, workers=2)
+    assert result.saidi_h.mean == pytest.approx(25)
+    assert result.cost_per_h.mean == pytest.approx(cost_per_h, rel=1e-4)
+    evaluation = gs.Evaluator(study, sampling="stratified").evaluate()
+    assert evaluation.ecg_per_h.mean == pytest.approx(cost_per_h)
+    assert any("Serviced" in note for note in evaluation.notes)
+    with pytest.raises(gs.InputError, match="own code"):
+        gs.analytic_reliability(study)
+
+
+def test_subclasses_of_feeders_and_loads_are_saved_and_read_from_tables(tmp_path):
+    study = with_subclasses()
+    gs.save_study(study, tmp_path)
+    assert gs.load_study(tmp_path).network == study.network
+    gs.save_study(study.with_network(loads=study.network.loads[:1]), tmp_path, overwrite=True)
+    table = "node,power_kw,type,flexible_fraction\na,0,,{}\nb,100,Responsive,0.5\n"
+    (tmp_path / "loads.csv").write_text(table.format(""))
+    assert gs.load_study(tmp_path).network == study.network
+    (tmp_path / "loads.csv").write_text(table.format(0.2))
+    with pytest.raises(gs.InputError, match="row 2, flexible_fraction"):
+        gs.load_study(tmp_path)
+
+
+def test_what_gridsim_would_not_use_is_an_error():
+    class WrongHook(gs.Load):
+        def process(self, site):
+            yield from ()
+
+    class Misspelt(gs.Generator):
+        def proccess(self, site):
+            yield from ()
+
+    class Undecorated(gs.Generator):
+        cost_per_kwh = 0.3
+
+    with pytest.raises(gs.InputError, match="never called on a Load; its hooks are demand_kw"):
+        WrongHook(node="a", power_kw=1)
+    with pytest.raises(gs.InputError, match="its hooks are process"):
+        Misspelt(rated_kw=1)
+    with pytest.raises(gs.InputError, match=r"attrs\.frozen"):
+        Undecorated(rated_kw=1)

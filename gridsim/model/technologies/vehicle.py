@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from gridsim.core.checks import Bounds, Checked, Fraction, NonNegative
 from gridsim.core.errors import Fault, fault
 from gridsim.model.conditions import Conditions
-from gridsim.model.source import PowerSource, Process, Site
+from gridsim.model.site import Process, Site
+from gridsim.model.source import PowerSource
 from gridsim.model.store import Efficiency, Store
 
 
