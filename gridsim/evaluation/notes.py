@@ -75,4 +75,6 @@ def unseen(layout: Layout) -> str | None:
         # The built-in processes have their stationary states in the snapshots.
         if has_process(part) and not type(part).process.__module__.startswith("gridsim."):
             return f"{type(part).__name__} follows a process of its own"
+    if any(each.units_fail_apart and each.failures_per_h for each in layout.technologies):
+        return "the units at a node fail apart"
     return None

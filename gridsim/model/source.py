@@ -42,6 +42,8 @@ class PowerSource(Repairable):
     transfer_switch
         Whether it carries its own node's load when a fault darkens that node, or when the node
         loses its supply and ``islanding`` is false.
+    units_fail_apart
+        Whether each unit at a node fails by itself in a simulation. By default they fail as one.
     """
 
     unit_cost: NonNegative = 0.0
@@ -50,6 +52,7 @@ class PowerSource(Repairable):
     kvar_per_kw: Annotated[float, Bounds(-10, 10)] = 0.0
     value_per_kwh: float | Name | None = None
     transfer_switch: bool = False
+    units_fail_apart: bool = False
 
     #: Whether it is a connection to the wider grid, which protection and islanding look for.
     is_main_supply: ClassVar[bool] = False
@@ -62,6 +65,8 @@ class PowerSource(Repairable):
         yield from super()._faults()
         if self.is_main_supply and self.transfer_switch:
             yield fault("transfer_switch", "is for local sources; give a main supply a tie instead")
+        if self.is_main_supply and self.units_fail_apart:
+            yield fault("units_fail_apart", "is for local sources; list each main supply by itself")
         if self.value_per_kwh is not None and (self.cost_per_kwh or self.store()):
             yield fault(
                 "value_per_kwh",

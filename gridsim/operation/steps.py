@@ -26,6 +26,23 @@ class Steps:
     site_up: Bools  # step by site, like the next two
     site_scale: Floats | None = None  # what processes have set, if there are any
     site_power_kw: Floats | None = None  # NaN where the technology's own power applies
+    site_energy_scale: Floats | None = None
+    site_working_share: Floats | None = None  # of the units, where they fail apart
+    site_refilled: Bools | None = None  # at the step's start
+
+    @property
+    def site_has_failure(self) -> Bools:
+        share = self.site_working_share
+        return ~self.site_up if share is None else ~self.site_up | (share < 1)
+
+    def set_power_kw(self, unit_kw: Floats, sites: Ints | slice = slice(None)) -> Floats:
+        """The mean power of a unit of these sites, from its usual one."""
+        if self.site_scale is None or self.site_power_kw is None:
+            return unit_kw
+        scale, power_kw = self.site_scale[:, sites], self.site_power_kw[:, sites]
+        unit_kw = np.where(np.isnan(power_kw), np.where(scale == 0, 0.0, unit_kw) * scale, power_kw)
+        share = self.site_working_share
+        return unit_kw if share is None else unit_kw * share[:, sites]
 
     @classmethod
     def hours(cls, tick: Ints, conditions: Any, is_switched: Bools) -> "Steps":
@@ -65,6 +82,7 @@ class Steps:
             state=np.zeros_like(self.state),
             failures=[frozenset()],
             site_up=np.ones_like(self.site_up),
+            site_working_share=None,
         )
 
 

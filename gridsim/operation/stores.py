@@ -20,6 +20,7 @@ from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import Bools, Floats, Ints
 from gridsim.core.compiled import compiled
 from gridsim.model.conditions import Conditions
+from gridsim.operation.steps import Steps
 from gridsim.operation.trading import (
     LOSS_SHARE,
     Tariffs,
@@ -54,7 +55,7 @@ class Stores:
         self.added = len(layout.column_node) + np.arange(2 * len(stores)).reshape(2, -1)
         self.columns = np.concatenate([np.arange(len(layout.column_node)), self.own, self.own])
 
-        units = site_units[self.sites]
+        self._counts = units = site_units[self.sites]
         self.rated_kw = units * [store.rated_kw for store in stores.values()] * self.is_managed
         self.table = table = np.zeros(len(stores), _STORE)
         table["energy_kwh"] = units * [store.energy_kwh for store in stores.values()]
@@ -79,6 +80,13 @@ class Stores:
                 asked = policy.schedule(Conditions(self.layout.sites[site][0], draws))
                 shares[number] = draws.checked(asked, f"{type(policy).__name__}.schedule")
         return np.clip(shares.T, -1, 1)
+
+    def inverter_kw(self, steps: Steps) -> Floats:
+        """The limit on the power of each store that has a policy, as processes leave it."""
+        if steps.site_scale is None:
+            return self.rated_kw
+        unit_kw = steps.set_power_kw(self.rated_kw / self._counts, self.sites)
+        return np.abs(unit_kw) * self._counts * self.is_managed
 
     def join(self, market: Market, tariffs: Tariffs) -> tuple[Market, Floats]:
         """The market with the stores' columns, empty, and the price of each store's own offer.
@@ -118,7 +126,7 @@ class Stores:
         market: Market,
         dispatch: Dispatch,
         orders: tuple[Floats, Floats, Floats],
-        duration_h: Floats,
+        steps: Steps,
         start_kwh: Floats,
         clear: Callable[[Ints], Dispatch],
     ) -> Floats:
@@ -128,14 +136,20 @@ class Stores:
         of the scheduled offer. ``clear`` dispatches some rows of the market as it now is.
         ``start_kwh`` may have a row for each step, with NaN where the charge just carries on.
         """
+        duration_h, scale = steps.duration_h, np.ones((len(steps.tick), len(self)))
+        for factor in (steps.site_energy_scale, steps.site_working_share):
+            scale *= 1.0 if factor is None else factor[:, self.sites]
         charge_kwh = np.full((len(duration_h) + 1, len(self)), np.nan)
         resets_kwh = np.full((len(duration_h), len(self)), np.nan)
         resets_kwh[: len(np.atleast_2d(start_kwh))] = start_kwh
+        if steps.site_refilled is not None:
+            full_kwh = scale * self.table["energy_kwh"]
+            np.copyto(resets_kwh, full_kwh, where=steps.site_refilled[:, self.sites])
         charge_kwh[0] = resets_kwh[0]
         stale = np.ones(len(duration_h), bool)
         bid_price = market.price_per_kwh[:, self.own]
         book = market.unit_kw, market.price_per_kwh, dispatch.power_kw, dispatch.nodal_price_per_kwh
-        orders = tuple(map(np.ascontiguousarray, (*orders, bid_price, resets_kwh)))  # type: ignore[assignment]
+        orders = tuple(map(np.ascontiguousarray, (*orders, bid_price, resets_kwh, scale)))  # type: ignore[assignment]
         while True:
             _scan(self.table, orders, duration_h, book, charge_kwh, stale)
             if not (rows := np.flatnonzero(stale)).size:
@@ -150,12 +164,14 @@ class Stores:
 
 
 @compiled(_nrt=False, forceinline=True)
-def _limits(store: Any, held_kwh: float, asked_kw: float, rated_kw: float, hours: float) -> Any:
+def _limits(
+    store: Any, scale: float, held_kwh: float, asked_kw: float, rated_kw: float, hours: float
+) -> Any:
     """The signed size of a store's three columns for one step."""
-    room_kw = max(store.energy_kwh - held_kwh + store.drain_kw * hours, 0) / (
+    room_kw = max(scale * store.energy_kwh - held_kwh + store.drain_kw * hours, 0) / (
         store.efficiency * hours
     )
-    spare_kwh = held_kwh - store.reserve_kwh
+    spare_kwh = held_kwh - scale * store.reserve_kwh
     if spare_kwh < -1e-9:
         asked_kw = min(asked_kw, max(spare_kwh / (store.efficiency * hours), -rated_kw))
     own_kw = min(max(asked_kw, -room_kw), max(spare_kwh, 0) / hours)
@@ -168,7 +184,7 @@ def _scan(
     stores: Any, orders: Any, duration_h: Floats, book: Any, charge_kwh: Floats, stale: Bools
 ) -> None:
     """Run the charge forward. ``stale`` marks the rows just dispatched, and then those to redo."""
-    asked_kw, rated_kw, offer_price, bid_price, resets_kwh = orders
+    asked_kw, rated_kw, offer_price, bid_price, resets_kwh, scales = orders
     size_kw, price, power_kw, nodal_price = book
     has_moved = False
     for row in range(len(duration_h)):
@@ -178,7 +194,11 @@ def _scan(
         for number in range(len(stores)):
             store, held_kwh, hours = stores[number], charge_kwh[row, number], duration_h[row]
             held_kwh = held_kwh if np.isnan(resets_kwh[row, number]) else resets_kwh[row, number]
-            limits = _limits(store, held_kwh, asked_kw[row, number], rated_kw[row, number], hours)
+            scale = scales[row, number]
+            held_kwh = min(held_kwh, scale * store.energy_kwh)
+            limits = _limits(
+                store, scale, held_kwh, asked_kw[row, number], rated_kw[row, number], hours
+            )
             own_price = offer_price if limits[OWN] > 0 else bid_price
             price[row, store.columns[OWN]] = own_price[row, number]
             for kind in range(3):
@@ -191,6 +211,6 @@ def _scan(
                     size_kw[row, column] = limit_kw
                     stale[row] |= abs(kw - power_kw[row, column]) > 1e-9
                 held_kwh -= kw * hours * (store.efficiency if kw < 0 else 1.0)
-            held_kwh = min(max(held_kwh - store.drain_kw * hours, 0.0), store.energy_kwh)
+            held_kwh = min(max(held_kwh - store.drain_kw * hours, 0.0), scale * store.energy_kwh)
             if not abs(held_kwh - charge_kwh[row + 1, number]) <= 1e-13 * store.energy_kwh:
                 charge_kwh[row + 1, number], has_moved = held_kwh, True

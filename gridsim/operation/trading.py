@@ -85,10 +85,8 @@ def open_market(
     layout: Layout, steps: Steps, inputs: Inputs, switching: Switching
 ) -> tuple[Market, Tariffs, Bools]:
     """The market of some steps with one unit in each column, its prices, and who can run."""
-    tariffs, site_kw = inputs.tariffs.take(steps.tick), inputs.site_kw[steps.tick]
-    if steps.site_scale is not None and steps.site_power_kw is not None:
-        site_kw = np.where(steps.site_scale == 0, 0.0, site_kw) * steps.site_scale
-        np.copyto(site_kw, steps.site_power_kw, where=~np.isnan(steps.site_power_kw))
+    tariffs = inputs.tariffs.take(steps.tick)
+    site_kw = steps.set_power_kw(inputs.site_kw[steps.tick])
     runs, feeder_up = running_sites(layout, steps, switching), switching.feeder_up
     if layout.has_transfer_switch.any() and not layout.study.network.islanding:
         feeder_up = feeder_up & switching.supplied[:, layout.grid.ends[:, 0]]

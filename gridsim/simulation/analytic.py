@@ -36,7 +36,7 @@ def analytic_reliability(
     require("momentary_h", momentary_h, NonNegative)
     plan, weight = as_plan(plan), customers_of(study) / customers_of(study).sum()
     modes = FailureModes(Operator(Layout(study, plan), plan))
-    layout, roster = modes.layout, Roster(modes.layout)
+    layout, roster = modes.layout, Roster(modes.operator)
     for message in cautions(layout):
         warn(message)
     normal, load_kw = modes.normal, _mean_loads_kw(layout)

@@ -43,7 +43,7 @@ class Blame:
             ]
         ).reshape(len(failures), width, 2)[state]
         step, place = np.nonzero(table[:, :, 1])
-        site_step, site = np.nonzero(~steps.site_up & ~self.is_switched)
+        site_step, site = np.nonzero(steps.site_has_failure & ~self.is_switched)
         part = np.append(table[step, place, 0].astype(np.int64), self.feeders + site)
         weight = np.append(table[step, place, 1], np.full(len(site), _SOURCE_KW))
         step = np.append(step, site_step)

@@ -119,7 +119,9 @@ def usual_years(study: Study, plan: Plan) -> int:
         study=study, plan=plan, seed=0, crews=None, processes=(), momentary_h=0, stretch_years=None
     ).simulator
     roster, known, width = simulator.roster, simulator.known, simulator.layout.width
-    failures = sum(YEAR_H / times.life_h for times in roster.failing.values())
+    is_apart = [each.units_fail_apart for each in simulator.layout.technologies]
+    counts = np.append(np.ones(roster.feeders), np.where(is_apart, roster.site_units, 1))
+    failures = sum(counts[part] * YEAR_H / times.life_h for part, times in roster.failing.items())
     steps = 0 if known and known.period == 1 else simulator.ticks_per_year
     stores = simulator.operator.stores
     work = (steps + 3 * failures + 1) * width * (1 + len(stores) ** 0.5)

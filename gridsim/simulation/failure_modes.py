@@ -216,6 +216,8 @@ def _unrepresentable(layout: Layout, low_kw: Floats) -> Iterator[Fault]:
         if has_process(technology) or kw < 0:
             what = "states of its own" if has_process(technology) else "a source that draws power"
             yield Fault((name,), f"the analytic method cannot represent {what}; {REMEDY}")
+        if technology.units_fail_apart:
+            yield Fault((name,), f"the analytic method cannot represent units_fail_apart; {REMEDY}")
     network = layout.study.network
     own = [n for n, f in zip(network.feeder_names, network.feeders, strict=True) if has_process(f)]
     for name in own + [network.load_names[row] for row in layout.own_loads]:

@@ -39,7 +39,7 @@ def outcome_of(
 def _due_to_failures(operator: Operator, operation: Operation, shed_kw: Floats) -> Floats:
     """The share of each step's shedding that would not happen with everything working."""
     steps, blamed = operation.steps, np.zeros(len(shed_kw))
-    rows = np.flatnonzero((shed_kw > 0) & ((steps.state > 0) | ~steps.site_up.all(axis=1)))
+    rows = np.flatnonzero((shed_kw > 0) & ((steps.state > 0) | steps.site_has_failure.any(axis=1)))
     if rows.size:
         healthy = steps.take(rows).without_failures()
         market = operator.market(healthy, operation.inputs)[0]
@@ -98,14 +98,18 @@ class KnownOutcomes:
     def __init__(self, operator: Operator, inputs: Inputs, period: int) -> None:
         self.operator, self.inputs, self.period = operator, inputs, period
         self._known: OrderedDict[object, Floats] = OrderedDict()
-        width = LOADS + 2 * inputs.load_kw.shape[1] + 3 * inputs.site_kw.shape[1]
+        width = LOADS + 2 * inputs.load_kw.shape[1] + 4 * inputs.site_kw.shape[1]
         working = Steps.healthy(np.arange(period), len(operator.layout.sites))
         self._is_adequate = not operator.run(working, inputs, np.zeros(0)).accounts.shed_kw.any()
         self._most = min(period * operator.protection.kept_states, _KEPT_VALUES // width)
 
     def of(self, steps: Steps) -> Floats:
         steps = attrs.evolve(steps, tick=steps.tick % self.period)
-        states = [] if steps.site_scale is None else [steps.site_scale, steps.site_power_kw]
+        states = (
+            []
+            if steps.site_scale is None
+            else [steps.site_scale, steps.site_power_kw, steps.site_working_share]
+        )
         rest = np.column_stack([steps.tick, steps.site_up, *states])  # type: ignore[list-item]
         rest_bytes = np.ascontiguousarray(rest).view(f"V{rest.shape[1] * rest.itemsize}")
         keys = zip(steps.state.tolist(), rest_bytes[:, 0].tolist(), strict=True)

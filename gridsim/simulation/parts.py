@@ -2,6 +2,8 @@
 
 import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import simpy
@@ -9,10 +11,12 @@ import simpy
 from gridsim.core.checks import NonNegative, require
 from gridsim.core.errors import InputError
 from gridsim.core.streams import stream, uniforms
+from gridsim.model.conditions import Conditions
 from gridsim.model.site import Process
+from gridsim.model.source import PowerSource
 from gridsim.operation.steps import FAULTED, ISOLATED, WORKING
 from gridsim.simulation.durations import FailureTimes
-from gridsim.simulation.stage import Stage
+from gridsim.simulation.stage import REFILLED, USUAL, Setting, Stage
 
 STILL_OUT = "still out"
 _NO_CREW = "Scripted outages did not wait for the crews. Give them needs_crew=True if they should."
@@ -42,10 +46,25 @@ class Part:
         self._index, self._is_feeder = index, index < roster.feeders
         self._key = f"feeder {self.name}" if self._is_feeder else f"site {self.name}"
         self._faults = self._isolations = 0  # outages may overlap, such as a scripted one
-        self._scale, self._power_kw, self._stress = 1.0, np.nan, 1.0
+        self._setting, self._stress = USUAL, 1.0
         self._wearing: simpy.Process | None = None
-        if times := roster.failing.get(index):
+        self._units: list[Part] = []
+        self._start_failing()
+
+    def _start_failing(self) -> None:
+        roster = self._stage.roster
+        if not (times := roster.failing.get(self._index)):
+            return
+        if getattr(self.component, "units_fail_apart", False):
+            count = int(roster.site_units[self._index - roster.feeders])
+            self._units = [_Unit(self._stage, self._index, n, self._count) for n in range(count)]
+        else:
             self.env.process(self._fail_and_repair(times))
+
+    def _count(self, label: str) -> None:
+        share = sum(unit.working for unit in self._units) / len(self._units)
+        self._setting = self._setting._replace(working_share=share)
+        self._log(label)
 
     @functools.cached_property
     def rng(self) -> np.random.Generator:
@@ -64,19 +83,69 @@ class Part:
     @property
     def working(self) -> bool:
         """Whether it is in working order."""
-        return not (self._faults or self._isolations)
+        return not (self._faults or self._isolations) and self._setting.working_share > 0
 
-    def set_state(self, state: str, *, scale: float = 1, power_kw: float | None = None) -> None:
-        """Enter a named state, in which a unit gives ``power_kw``, or ``scale`` times its usual."""
+    @property
+    def supplied(self) -> bool:
+        """Whether its node has a path to a working main supply. A feeder's is its ``to_node``."""
+        return self._stage.is_supplied(self._stage.roster.nodes[self._index])
+
+    def supply_lost(self) -> simpy.Event:
+        """An event for when ``supplied`` is false, which may be at once."""
+        return self._when_supplied(False)
+
+    def supply_restored(self) -> simpy.Event:
+        """An event for when ``supplied`` is true, which may be at once."""
+        return self._when_supplied(True)
+
+    def _when_supplied(self, wanted: bool) -> simpy.Event:
+        stage, event = self._stage, self.env.event()
+        stage.waiting.append((stage.roster.nodes[self._index], wanted, event))
+        stage.wake()
+        return event
+
+    def read(self, quantity: Callable[[Conditions], Any]) -> float:
+        """The present value of a condition, as in ``site.read(lambda c: c.wind_m_per_s)``."""
+        conditions, tick = self._stage.conditions(self._stage.roster.nodes[self._index])
+        return float(quantity(conditions)[tick])
+
+    def set_state(
+        self,
+        state: str,
+        *,
+        scale: float = 1,
+        power_kw: float | None = None,
+        energy_scale: float = 1,
+    ) -> None:
+        """Enter a named state, in which a unit gives ``power_kw``, or ``scale`` times its usual.
+
+        For a store with a policy, that is its limit both ways. It holds ``energy_scale`` times
+        its usual energy, and loses any charge beyond that.
+        """
         if self._is_feeder or not math.isfinite(scale * (power_kw or 0.0)):
             raise InputError(f"{self.name}: set_state needs a source, and finite numbers")
-        self._scale, self._power_kw = scale, np.nan if power_kw is None else power_kw
+        if energy_scale != 1:
+            require("energy_scale", energy_scale, NonNegative)
+            self._require_store("energy_scale")
+        power_kw = math.nan if power_kw is None else power_kw
+        self._setting = Setting(scale, power_kw, energy_scale, self._setting.working_share)
         self._log(state)
+
+    def refill(self) -> None:
+        """Fill its store at once, as a tanker does. Fuel is paid for by ``cost_per_kwh``."""
+        self._require_store("refill")
+        self._log(REFILLED)
+
+    def _require_store(self, what: str) -> None:
+        if not (isinstance(self.component, PowerSource) and self.component.store()):
+            raise InputError(f"{self.name}: {what} needs a technology whose store() gives a Store")
 
     def set_stress(self, factor: float) -> None:
         """Age ``factor`` times as fast from now on: a constant failure rate is multiplied by it."""
         require("factor", factor, NonNegative)
         self._stress = factor
+        for unit in self._units:
+            unit.set_stress(factor)
         if wearing := self._wearing:
             self._wearing = None
             wearing.interrupt()
@@ -165,12 +234,31 @@ class Part:
         self._faults += faults
         self._isolations += isolations
         condition = ISOLATED if self._isolations else FAULTED if self._faults else WORKING
-        self._stage.events.append(
-            (self.env.now, self._index, label, condition, self._scale, self._power_kw)
-        )
+        self._record(label, condition)
+
+    def _record(self, label: str, condition: int) -> None:
+        stage = self._stage
+        stage.events.append((self.env.now, self._index, label, condition, self._setting))
+        if stage.waiting:
+            stage.wake()
 
     def __repr__(self) -> str:
         return f"<Part {self.name}: {'working' if self.working else 'failed'}>"
+
+
+class _Unit(Part):
+    """One of a site's units that fail apart. It has the same luck however many there are."""
+
+    def __init__(self, stage: Stage, index: int, number: int, tell: Callable[[str], None]) -> None:
+        self._number, self._tell = number, tell
+        super().__init__(stage, index)
+
+    def _start_failing(self) -> None:
+        self._key += f" unit {self._number}"
+        self.env.process(self._fail_and_repair(self._stage.roster.failing[self._index]))
+
+    def _record(self, label: str, condition: int) -> None:
+        self._tell(f"unit {self._number + 1} {label}")
 
 
 def rest_of_outage(part: Part, duration_h: float, past_h: float, is_planned: bool) -> Process:

@@ -69,7 +69,7 @@ class Simulator:
     def __init__(self, simulation: Simulation) -> None:
         self.simulation, self.layout = simulation, Layout(simulation.study, simulation.plan)
         self.operator = Operator(self.layout, simulation.plan)
-        self.roster, self.blame = Roster(self.layout), Blame(self.operator)
+        self.roster, self.blame = Roster(self.operator), Blame(self.operator)
         self.customers = customers_of(simulation.study)
         self.investment_per_h = self.layout.space.investment_per_h(self.operator.vector)
         self.ticks_per_year = YEAR_H * self.roster.steps_per_h
@@ -135,9 +135,7 @@ class Simulator:
         """Every step of these years, dispatched in order."""
         charge_kwh = self.operator.stores.initial_kwh
         for year in range(first_year, first_year + years):
-            ticks = year * self.ticks_per_year + np.arange(self.ticks_per_year)
-            key = self.simulation.seed, "year", year
-            draws = Draws(self.layout, ticks % len(self.layout.cycle_hour), key, chronological=True)
+            draws = self.roster.draws(self.simulation.seed, year)
             inputs = self.operator.inputs(draws, charge_kwh)
             for steps in self._pieces(timeline.steps(self._ticks_h(year))):
                 operation = self.operator.run(steps, inputs, charge_kwh)

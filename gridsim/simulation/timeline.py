@@ -4,7 +4,7 @@ import numpy as np
 
 from gridsim.core.arrays import Bools, Floats, Ints
 from gridsim.operation.steps import WORKING, Failures, Steps
-from gridsim.simulation.stage import Event
+from gridsim.simulation.stage import REFILLED, USUAL, Event
 
 
 class Timeline:
@@ -17,10 +17,13 @@ class Timeline:
         failed: dict[int, int] = {}
         changes_h, states = [-np.inf], [0]
         by_site: dict[int, list[tuple[float, ...]]] = {}
-        for time_h, part, _, condition, scale, power_kw in events:
+        self.refills_h: dict[int, list[float]] = {}
+        for time_h, part, label, condition, setting in events:
             if part >= feeders:
-                history = by_site.setdefault(part - feeders, [(-np.inf, WORKING, 1.0, np.nan)])
-                history.append((time_h, condition, scale, power_kw))
+                history = by_site.setdefault(part - feeders, [(-np.inf, WORKING, *USUAL)])
+                history.append((time_h, condition, *setting))
+                if label is REFILLED:
+                    self.refills_h.setdefault(part - feeders, []).append(time_h)
             if part < feeders or part in switched:
                 if condition == WORKING:
                     failed.pop(part, None)
@@ -35,7 +38,7 @@ class Timeline:
         )
         self.by_site = {site: np.array(history).T.copy() for site, history in by_site.items()}
         self.has_states = any(
-            (history[2] != 1).any() or not np.isnan(history[3]).all()
+            (history[[2, 4, 5]] != 1).any() or not np.isnan(history[3]).all()
             for history in self.by_site.values()
         )
         self.times_h = np.unique(
@@ -49,14 +52,18 @@ class Timeline:
         edges_h = edges_h[np.append(True, edges_h[1:] > edges_h[:-1])]
         start_h = edges_h[:-1]
         up = np.ones((self.sites, len(start_h)), bool)
-        scale = power_kw = None
-        if self.has_states:
-            scale, power_kw = np.ones(up.shape), np.full(up.shape, np.nan)
+        settings = np.tile(np.reshape(USUAL, (-1, 1, 1)), up.shape) if self.has_states else None
         for site, history in self.by_site.items():
             latest = _latest(history[0], start_h)
             up[site] = history[1].take(latest) == WORKING
-            if scale is not None and power_kw is not None:
-                scale[site], power_kw[site] = history[2].take(latest), history[3].take(latest)
+            if settings is not None:
+                settings[:, site] = history[2:].take(latest, axis=1)
+        scale, power_kw, energy_scale, share = (
+            [None] * 4 if settings is None else settings.transpose(0, 2, 1)
+        )
+        refilled = np.zeros(up.shape, bool)
+        for site, times_h in self.refills_h.items():
+            refilled[site] = np.isin(start_h, times_h)
         return Steps(
             start_h=start_h,
             duration_h=np.diff(edges_h),
@@ -64,8 +71,11 @@ class Timeline:
             state=self.states[_latest(self.changes_h, start_h)],
             failures=self.failures,
             site_up=up.T,
-            site_scale=None if scale is None else scale.T,
-            site_power_kw=None if power_kw is None else power_kw.T,
+            site_scale=scale,
+            site_power_kw=power_kw,
+            site_energy_scale=energy_scale,
+            site_working_share=share,
+            site_refilled=refilled.T if self.refills_h else None,
         )
 
 

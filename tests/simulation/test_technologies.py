@@ -1,6 +1,7 @@
 """Users' technologies, feeders and loads, against closed forms."""
 
 import attrs
+import numpy as np
 import pytest
 
 import gridsim as gs
@@ -164,3 +165,80 @@ def test_what_gridsim_would_not_use_is_an_error():
         Misspelt(rated_kw=1)
     with pytest.raises(gs.InputError, match=r"attrs\.frozen"):
         Undecorated(rated_kw=1)
+
+
+@attrs.frozen(kw_only=True)
+class Standby(gs.Generator):
+    start_h: float = 0.25
+    start_chance: float = 0.95
+    tank_kwh: float = 800
+
+    def store(self):
+        return gs.Store(energy_kwh=self.tank_kwh, initial_fraction=1)
+
+    def process(self, site):
+        while True:
+            site.set_state("off", scale=0)
+            yield site.supply_lost()
+            yield site.env.timeout(self.start_h) | site.supply_restored()
+            if site.rng.random() < self.start_chance:
+                site.set_state("running")
+            yield site.supply_restored()
+            site.refill()
+
+
+def test_a_standby_set_starts_late_or_never_and_empties_its_tank():
+    def run(start_chance, years):
+        diesel = Standby(rated_kw=100, tank_kwh=775, cost_per_kwh=0.4, start_chance=start_chance)
+        return gs.simulate(beside_a_load(diesel), years=years, processes=[CUT])
+
+    sure = run(1, 3).annual  # a quarter of an hour to start, and 7.75 hours of fuel
+    np.testing.assert_allclose(sure[["saifi", "saidi_h", "ens_kwh"]], [[2, 2.25, 225]] * 3)
+    assert_within(run(0.7, 100).saidi_h, 0.7 * 2.25 + 0.3 * 10)
+
+
+@pytest.mark.parametrize(
+    ("state", "dark_h"),
+    [({"scale": 0}, 10), ({"power_kw": 0}, 10), ({"scale": 0.2}, 8), ({"energy_scale": 0.5}, 8)],
+)
+def test_a_store_follows_its_state(state, dark_h):
+    @attrs.frozen(kw_only=True)
+    class Worn(gs.Storage):
+        def process(self, site):
+            site.set_state("worn", **state)
+            yield site.env.timeout(1e9)
+
+    study = beside_a_load(Worn(rated_kw=50, energy_kwh=200), units=2)
+    assert gs.simulate(study, years=2, processes=[CUT]).saidi_h.mean == pytest.approx(dark_h)
+
+
+def test_a_failure_rate_can_follow_the_weather():
+    @attrs.frozen(kw_only=True)
+    class Exposed(gs.Feeder):
+        def process(self, site):
+            while True:
+                site.set_stress(1 + site.read(lambda c: c.wind_m_per_s))
+                yield site.env.timeout(12)
+
+    wire = Exposed(from_node="s", to_node="a", failure_rate_per_year=4, repair_time_h=1)
+    weather = {
+        "weather": gs.Weather(wind_m_per_s="wind"),
+        "profiles": {"wind": [0] * 12 + [8] * 12},
+    }
+    assert_within(gs.simulate(tiny([wire], {"a": 1}, **weather), years=25).saifi, 4 * 5)
+
+
+def test_units_that_fail_apart_give_n_plus_one_its_meaning():
+    unit = gs.Generator(
+        rated_kw=100, failure_rate_per_h=0.001, repair_time_h=250, units_fail_apart=True
+    )
+    study = beside_a_load(unit, units=2, capacity_kw=0)
+    result = gs.simulate(study, years=200)
+    assert_within(result.saidi_h, 8760 * 0.2**2)
+    assert result.components.index.tolist() == ["x@a"]
+    planned = beside_a_load(unit, units=0, capacity_kw=0).with_candidate(
+        "x", max_units=2, nodes=["a"]
+    )
+    found = gs.find_plan(planned, method="exact", validation_snapshots=100)
+    out = 0.2 ** found.plan.total("x")
+    assert_within(found.validation.saving_per_h, (1 - out) * 100 * (10 + 2 * 0.2))
