@@ -77,6 +77,22 @@ class Draws:
             _check_demand(name, technology, power_kw[site])
         return power_kw
 
+    def limit_kw(self) -> Floats:
+        """Hour by feeder, of those whose limit varies."""
+        layout, network = self.layout, self.layout.study.network
+        scale = np.empty((len(self.step), len(layout.own_limits)))
+        for column, row in enumerate(layout.own_limits):
+            feeder, origin = (
+                network.feeders[row],
+                f"feeder {network.feeder_names[row]!r}: limit_scale",
+            )
+            scale[:, column] = self.checked(
+                feeder.limit_scale(Conditions(feeder.to_node, self)), origin
+            )
+            if (scale[:, column] < 0).any():
+                raise InputError(f"{origin} is negative; it must be at least 0")
+        return scale * layout.grid.capacity_kw[layout.own_limits]
+
     def checked(self, values: ArrayLike, origin: str, may_be_infinite: bool = False) -> Floats:
         """What a user's hook returned, if it is one good number for each hour."""
         array = np.asarray(values, float)

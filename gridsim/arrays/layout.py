@@ -9,6 +9,7 @@ import numpy as np
 from gridsim.arrays.space import PlanSpace
 from gridsim.core import graph
 from gridsim.core.arrays import Bools, Floats, Ints
+from gridsim.model.feeder import has_own_limit
 from gridsim.model.network import Network, has_own_demand
 from gridsim.model.plan import Plan, Slot
 from gridsim.model.study import Study, all_profiles
@@ -75,6 +76,7 @@ class Layout:
         self.site_node = self._numbers([node for node, _ in self.sites])
         self.load_node = self._numbers([load.node for load in network.loads])
         self.own_loads = [row for row, load in enumerate(network.loads) if has_own_demand(load)]
+        self.own_limits = [row for row, each in enumerate(network.feeders) if has_own_limit(each)]
         # Protection is set for the network as it stands, so switching is the same for all plans.
         self.is_existing = np.array([site in existing for site in self.sites], bool)
         self.is_switched = self.is_supply & self.is_existing

@@ -9,7 +9,15 @@ import attrs
 
 from gridsim.core.errors import Fault, fault
 
-_HOOKS = ("unit_power_kw", "demand_kw", "process", "store", "schedule", "export_terms")
+_HOOKS = (
+    "unit_power_kw",
+    "demand_kw",
+    "process",
+    "store",
+    "schedule",
+    "export_terms",
+    "limit_scale",
+)
 
 
 @functools.cache

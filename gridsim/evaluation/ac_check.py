@@ -12,7 +12,7 @@ from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import Bools, Floats
 from gridsim.core.checks import require
 from gridsim.core.display import Rows, Summarised
-from gridsim.core.errors import SolverError
+from gridsim.core.errors import SolverError, refuse
 from gridsim.core.estimate import Estimate, Moments
 from gridsim.evaluation.block import Block
 from gridsim.evaluation.chronology import Chronology, holds_energy, sample_of
@@ -20,7 +20,7 @@ from gridsim.evaluation.curtailment import curtailment, curtailment_note, curtai
 from gridsim.evaluation.tally import grouped
 from gridsim.model.plan import Plan, Slot, as_plan
 from gridsim.model.planning import Sampling
-from gridsim.model.study import Study, ac_faults
+from gridsim.model.study import Study, ac_faults, own_limit_faults
 from gridsim.operation.accounts import SHED_TOLERANCE_KW
 from gridsim.operation.limits import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU, Limits
 from gridsim.powerflow.judge import ACFlows, ACModel
@@ -131,6 +131,7 @@ def ac_check(
     the ``ac`` extra, and a resistance and reactance for every closed feeder.
     """
     require("study", study, Study)
+    refuse(own_limit_faults(study, "the AC check"))
     low_pu, high_pu = tested_limits_pu(study, voltage_limits_pu)
     layout = Layout(study, plan := as_plan(plan))
     units = layout.column_units(layout.space.vector(plan)[None])[0]

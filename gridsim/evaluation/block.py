@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import attrs
 import numpy as np
 
 from gridsim.arrays.layout import Layout
@@ -85,7 +86,8 @@ class Block:
         return Accounts.of(self.layout, self.tariffs, self.market.size_kw(units), dispatch)
 
     def dispatch(self, units: Floats) -> Dispatch:
-        return self.engine.dispatch(self._prepared, units)
+        dispatch = self.engine.dispatch(self._prepared, units)
+        return attrs.evolve(dispatch, capacity_kw=self.market.capacity_kw)
 
     def money(self, units: Floats) -> Floats:
         """The operating cost, ``COST_PARTS`` by row."""

@@ -16,7 +16,7 @@ from gridsim.core.streams import stream
 from gridsim.model.conditions import Conditions
 from gridsim.model.names import as_name
 from gridsim.model.plan import Slot, as_plan
-from gridsim.model.study import Study
+from gridsim.model.study import Study, own_limit_faults
 from gridsim.operation.limits import EXPORT_LIMIT_NAME, feeder_limit_name, voltage_limit_name
 from gridsim.operation.uncontrolled import Uncontrolled
 from gridsim.powerflow.ac.sweep import DEAD, FREE
@@ -81,6 +81,7 @@ def hosting_capacity(
         As in ``ac_check``.
     """
     require("study", study, Study)
+    refuse(own_limit_faults(study, "hosting capacity"))
     require("curtailed_share", curtailed_share, Annotated[float, Bounds(0, 0.99)])
     require("seed", seed, Count)
     known = study.network.node_names

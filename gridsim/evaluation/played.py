@@ -41,7 +41,9 @@ class Played(Block):
         managed = stores.own[stores.is_managed]
         size_kw[:, managed] = done.power_kw[:, managed]
         self.market = attrs.evolve(done.market, unit_kw=size_kw / self.units)
-        self._dispatch = attrs.evolve(done.dispatch, power_kw=done.power_kw)
+        self._dispatch = attrs.evolve(
+            done.dispatch, power_kw=done.power_kw, capacity_kw=done.market.capacity_kw
+        )
         self._accounts, self.recovering_share = done.accounts, 0.0
         if stores:
             price = terms_of(stores, self.tariffs, self.runs, runs.first, runs.duration_h).end_price

@@ -115,7 +115,7 @@ class Snapshot:
         feeders = {
             "in_service": self._market.feeder_up[0],
             "flow_kw": dispatch.flow_kw[0],
-            "capacity_kw": layout.grid.capacity_kw,
+            "capacity_kw": self._market.limits_kw(layout.grid.capacity_kw).ravel(),
         }
         if dispatch.ac:
             nodes["voltage_pu"] = dispatch.ac.voltage_pu[0]

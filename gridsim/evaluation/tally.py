@@ -71,6 +71,7 @@ def _quantities(
     names, technology = list(layout.study.technologies), site_technology(layout)
     available_kw = grouped(np.maximum(size_kw[:, sites], 0), technology, len(names))
     carried_kw = dispatch.ac.current_kva if dispatch.ac else np.abs(dispatch.flow_kw)
+    limit_kw = block.market.limits_kw(grid.capacity_kw)
     curtailed_kw, by_limit = curtailment(limits, block, size_kw, dispatch)
     return {
         "operating": accounts.operating,
@@ -95,7 +96,7 @@ def _quantities(
         "technologies demand_kw": grouped(demand_kw[:, sites], technology, len(names)),
         "technologies curtailed_kw": grouped(curtailed_kw, technology, len(names)),
         "feeders flow_kw": dispatch.flow_kw,
-        "feeders loading": carried_kw / np.where(grid.capacity_kw > 0, grid.capacity_kw, np.inf),
+        "feeders loading": carried_kw / np.where(limit_kw > 0, limit_kw, np.inf),
         "feeders congestion_probability": 1.0 * limits.is_full(dispatch),
     }
 

@@ -14,7 +14,7 @@ from gridsim.core.display import Rows, Summarised
 from gridsim.core.errors import Fault, InputError, listing, refuse, unknown
 from gridsim.core.frozen import FrozenDict, as_tuple
 from gridsim.model.economics import Economics
-from gridsim.model.feeder import Feeder
+from gridsim.model.feeder import Feeder, has_own_limit
 from gridsim.model.names import Name, as_name
 from gridsim.model.network import Network, as_limits, voltage_limit_faults
 from gridsim.model.plan import Candidate
@@ -137,6 +137,7 @@ class Study(Checked, Summarised):
         yield from self._profile_faults()
         if self.power_flow == "ac":
             yield from ac_faults(self)
+            yield from own_limit_faults(self, 'power_flow = "ac"')
             yield from self._held_voltage_faults()
 
     def _held_voltage_faults(self) -> Iterator[Fault]:
@@ -253,3 +254,9 @@ def classes_in(study: Study) -> set[type]:
         for technology in study.technologies.values()
         for part in (technology, *attrs.astuple(technology, recurse=False))
     }
+
+
+def own_limit_faults(study: Study, user: str) -> Iterator[Fault]:
+    for row, feeder in enumerate(study.network.feeders):
+        if has_own_limit(feeder):
+            yield Fault(("feeders", row), f"{user} cannot follow limit_scale; use a plain Feeder")

@@ -30,6 +30,8 @@ _OTHER_CAUSES = (
 
 def feeder_limit_name(layout: Layout, feeder: int) -> str:
     name = layout.study.network.feeder_names[feeder]
+    if feeder in layout.own_limits:
+        return f"the varying limit of feeder {name}"
     return f"the {rounded(layout.grid.capacity_kw[feeder])} kW limit of feeder {name}"
 
 
@@ -69,6 +71,7 @@ class Limits:
     def is_full(self, dispatch: Dispatch) -> Bools:
         """Row by feeder."""
         capacity_kw = self.layout.grid.capacity_kw
+        capacity_kw = capacity_kw if dispatch.capacity_kw is None else dispatch.capacity_kw
         if dispatch.ac is None:
             return np.abs(dispatch.flow_kw) > capacity_kw - SHED_TOLERANCE_KW
         return dispatch.ac.current_kva > capacity_kw * (1 - LOADING_TOLERANCE) - SHED_TOLERANCE_KW

@@ -46,6 +46,7 @@ class Shortfall:
         market, tariffs, _ = open_market(layout, steps, inputs, Protection(layout).during(steps))
         engine = engine_for(layout)
         dispatch, size_kw = engine.dispatch(engine.prepare(market), units), market.size_kw(units)
+        dispatch = attrs.evolve(dispatch, capacity_kw=market.capacity_kw)
         shed_kw = Accounts.of(layout, tariffs, size_kw, dispatch).shed_kw
         causes = Limits(layout).shedding_causes(size_kw, dispatch, shed_kw)
         total_kw = shed_kw.sum(axis=1)

@@ -57,6 +57,7 @@ class Inputs:
     load_kw: Floats
     tariffs: Tariffs
     schedule: Floats  # what each store's policy asks for
+    limit_kw: Floats | None = None  # of the feeders whose limit varies
 
     @classmethod
     def of(cls, draws: Draws, schedule: Floats | None = None) -> "Inputs":
@@ -65,11 +66,14 @@ class Inputs:
             load_kw=np.ascontiguousarray(draws.load_kw.T),
             tariffs=Tariffs.of(draws),
             schedule=np.zeros((len(draws.step), 0)) if schedule is None else schedule,
+            limit_kw=draws.limit_kw() if draws.layout.own_limits else None,
         )
 
     @property
     def varying(self) -> tuple[Floats, ...]:
-        return self.site_kw, self.load_kw, self.tariffs.energy_per_kwh, self.tariffs.running_per_kwh
+        prices = self.tariffs.energy_per_kwh, self.tariffs.running_per_kwh
+        limits = () if self.limit_kw is None else (self.limit_kw,)
+        return self.site_kw, self.load_kw, *prices, *limits
 
     @property
     def is_constant(self) -> bool:
@@ -106,7 +110,12 @@ def open_market(
     offered = unit_kw[:, traded] >= 0
     offered[:, layout.is_flexible[traded]] = True
     np.copyto(price[:, traded], tariffs.running_per_kwh, where=offered)
+    capacity_kw = None
+    if inputs.limit_kw is not None:
+        capacity_kw = np.tile(layout.grid.capacity_kw, (len(up), 1))
+        capacity_kw[:, layout.own_limits] = inputs.limit_kw[steps.tick]
     market = Market(
+        capacity_kw=capacity_kw,
         unit_kw=unit_kw,
         price_per_kwh=price,
         feeder_up=feeder_up,

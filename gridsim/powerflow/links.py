@@ -52,17 +52,21 @@ class Links:
             for bundle in self._bundles.values()
         )
 
-    def state(self, feeder_up: Bools) -> LinkState:
+    def state(self, feeder_up: Bools, limit_kw: Floats | None = None) -> LinkState:
+        """``limit_kw``, row by feeder, takes the place of the grid's limits."""
         grid, up = self.grid, feeder_up.take(self._first, axis=1)
+        limit_kw = grid.capacity_kw if limit_kw is None else limit_kw
         capacity_kw, cost, rad_per_kw = (
-            np.tile(values[self._first], (len(up), 1))
-            for values in (grid.capacity_kw, grid.cost_per_kwh, grid.rad_per_kw)
+            np.broadcast_to(values[..., self._first], up.shape).copy()
+            for values in (limit_kw, grid.cost_per_kwh, grid.rad_per_kw)
         )
         shares = []
         for link, bundle in self._bundles.items():
-            shares.append(share := self._shares(bundle, feeder_up[:, bundle]))
+            shares.append(
+                share := self._shares(bundle, feeder_up[:, bundle], limit_kw[..., bundle])
+            )
             total_kw = np.full_like(share, np.inf)
-            np.divide(grid.capacity_kw[bundle], share, total_kw, where=share > 0)
+            np.divide(limit_kw[..., bundle], share, total_kw, where=share > 0)
             up[:, link] = feeder_up[:, bundle].any(axis=1)
             capacity_kw[:, link] = np.where(share.any(axis=1), total_kw.min(axis=1), 0)
             cost[:, link] = share @ grid.cost_per_kwh[bundle]
@@ -77,9 +81,9 @@ class Links:
             flow_kw[:, bundle] *= share
         return flow_kw
 
-    def _shares(self, bundle: Ints, up: Bools) -> Floats:
+    def _shares(self, bundle: Ints, up: Bools, capacity_kw: Floats) -> Floats:
         """How parallel feeders split their flow: by susceptance, unless a switch shorts them."""
-        rad_per_kw, capacity_kw = self.grid.rad_per_kw[bundle], self.grid.capacity_kw[bundle]
+        rad_per_kw = self.grid.rad_per_kw[bundle]
         switch = up & (rad_per_kw == 0)
         unlimited = switch & np.isinf(capacity_kw)
         weight = up / np.where(rad_per_kw > 0, rad_per_kw, np.inf)

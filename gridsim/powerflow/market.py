@@ -21,6 +21,7 @@ class Market:
     price_per_kwh: Floats
     feeder_up: Bools  # able to carry power. A tie is up only where it makes no loop.
     supply_up: Bools | None = None  # for AC: which main supplies hold their voltage
+    capacity_kw: Floats | None = None  # row by feeder, in place of the grid's
 
     def take(self, rows: Ints | Bools | slice) -> "Market":
         return Market(
@@ -28,7 +29,12 @@ class Market:
             price_per_kwh=self.price_per_kwh[rows],
             feeder_up=self.feeder_up[rows],
             supply_up=None if self.supply_up is None else self.supply_up[rows],
+            capacity_kw=None if self.capacity_kw is None else self.capacity_kw[rows],
         )
+
+    def limits_kw(self, usual_kw: Floats) -> Floats:
+        """The feeders' limits: by row if any varies."""
+        return usual_kw if self.capacity_kw is None else self.capacity_kw
 
     def size_kw(self, units: Floats) -> Floats:
         """The power of all the units in each column."""
@@ -57,6 +63,7 @@ class Dispatch:
     flow_kw: Floats  # into each feeder at its start
     nodal_price_per_kwh: Floats
     ac: ACDetail | None = None
+    capacity_kw: Floats | None = None  # the market's, for those who ask which limits bind
 
     @classmethod
     def empty(cls, rows: int, columns: int, feeders: int, nodes: int) -> "Dispatch":

@@ -44,7 +44,7 @@ class MeshedEngine:
         self._unit_rad = float(np.median(reactive)) if reactive.size else 1.0
 
     def prepare(self, market: Market) -> Prepared:
-        state = self.links.state(market.feeder_up)
+        state = self.links.state(market.feeder_up, market.capacity_kw)
         is_quick = self._loops.are_few and not state.cost_per_kwh[:, self.links.looped].any()
         circulations = self._loops.prepare(state) if is_quick else None
         return Prepared(market, self._radial.prepare(market), circulations)
@@ -92,7 +92,7 @@ class MeshedEngine:
         self, prepared: Prepared, rows: Ints, units: Floats, power_kw: Floats
     ) -> tuple[Dispatch, Bools]:
         market, wires, links = prepared.market.take(rows), self._wires, self.links
-        state, nodes = links.state(market.feeder_up), links.grid.nodes
+        state, nodes = links.state(market.feeder_up, market.capacity_kw), links.grid.nodes
         reactance = np.where(links.looped, state.rad_per_kw / self._unit_rad, 1.0)
         susceptance = state.up / np.where(reactance == 0, _SHORT, reactance)
         problem = Linear(

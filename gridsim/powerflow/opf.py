@@ -25,7 +25,7 @@ class DCOPF:
         rows, columns = size_kw.shape
         self._columns, self._feeders = columns, len(grid.ends)
         up = market.feeder_up
-        limit_kw = np.where(up, grid.capacity_kw, 0.0)
+        limit_kw = np.where(up, market.limits_kw(grid.capacity_kw), 0.0)
         # Angles are solved for in units of a typical feeder's angle for one kW. In radians they
         # would be smaller than the solver's tolerance.
         reactive = np.abs(grid.rad_per_kw[grid.rad_per_kw != 0])

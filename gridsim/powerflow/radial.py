@@ -43,7 +43,7 @@ class RadialEngine:
 
     def prepare(self, market: Market) -> Prepared:
         links = self.links
-        up, capacity_kw, cost, _, shares = links.state(market.feeder_up)
+        up, capacity_kw, cost, _, shares = links.state(market.feeder_up, market.capacity_kw)
         capacity_kw[:, links.looped], cost[:, links.looped] = np.inf, 0
         # A failure alone only cuts the usual forest. A closed tie or a broken loop needs a new one.
         is_odd = (up[:, self._reshaping] != links.closed[self._reshaping]).any(axis=1)

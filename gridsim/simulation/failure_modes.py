@@ -16,6 +16,7 @@ from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import YEAR_H, Bools, Floats, Ints
 from gridsim.core.errors import Fault, InputError, listing, refuse
 from gridsim.model.failure import has_process
+from gridsim.model.study import own_limit_faults
 from gridsim.operation.failures import Forest
 from gridsim.operation.operator import Operator
 from gridsim.operation.steps import FAULTED, ISOLATED, Steps
@@ -35,6 +36,7 @@ class FailureModes:
         self.forest = Forest(layout, operator.protection.wiring)
         self._batch, self._feeders = max(_BATCH_VALUES // layout.width, 24), len(layout.grid.ends)
         self._runs_alone = layout.has_transfer_switch | layout.study.network.islanding
+        refuse(own_limit_faults(layout.study, "the analytic method"))
         self._extremes = _extremes(self._hours())
         low_kw, high_kw = self._extremes.site_kw
         refuse(dict.fromkeys(_unrepresentable(layout, low_kw)))

@@ -242,3 +242,38 @@ def test_units_that_fail_apart_give_n_plus_one_its_meaning():
     found = gs.find_plan(planned, method="exact", validation_snapshots=100)
     out = 0.2 ** found.plan.total("x")
     assert_within(found.validation.saving_per_h, (1 - out) * 100 * (10 + 2 * 0.2))
+
+
+@attrs.frozen(kw_only=True)
+class Rated(gs.Feeder):
+    def limit_scale(self, conditions):
+        return np.sqrt((80 - conditions.ambient_c) / (80 - 16))  # a conductor at 80 °C
+
+
+@pytest.mark.parametrize("others", [[], [("s", "a")], [("s", "b"), ("b", "a")]])
+def test_a_rating_follows_the_weather_on_lines_parallels_and_loops(others):
+    """At 44 °C the line carries 75 kW of its 100, and any other path as much again."""
+    feeders = [Rated(from_node="s", to_node="a", capacity_kw=100, reactance_ohm=1)]
+    feeders += [gs.Feeder(from_node=a, to_node=b, reactance_ohm=1 / len(others)) for a, b in others]
+    paths, air = 1 + bool(others), {"air": [16] * 18 + [44] * 6}
+    study = tiny(
+        feeders,
+        {"a": 90 * paths},
+        weather=gs.Weather(ambient_c="air"),
+        profiles=air,
+        economics=ECONOMICS,
+    )
+    shed_kw = 15 * paths / 4
+    for engine in ("auto", "cvxpy"):
+        result = gs.Evaluator(study, sampling="stratified", snapshots=96, engine=engine).evaluate()
+        assert result.shed_kw.mean == pytest.approx(shed_kw)
+        assert result.feeders.congestion_probability.iloc[0] == pytest.approx(0.25)
+    assert gs.simulate(study, years=1).ens_kwh_per_year.mean == pytest.approx(8760 * shed_kw)
+    unit = gs.Storage(rated_kw=15, energy_kwh=90, policy="LookAhead", unit_cost=87_600)
+    study = study.with_technology("battery", unit).with_candidate(
+        "battery", max_units=5, nodes=["a"]
+    )
+    assert gs.find_plan(study, method="exact").plan.total("battery") == paths
+    for refused in (gs.analytic_reliability, gs.hosting_capacity, gs.ac_check):
+        with pytest.raises(gs.InputError, match="limit_scale"):
+            refused(study)
