@@ -12,7 +12,7 @@ from gridsim.core.errors import InputError, unknown, warn
 from gridsim.core.streams import stream, truncated_normal
 from gridsim.model.conditions import Conditions
 from gridsim.model.economics import price_factor
-from gridsim.model.failure import has_process
+from gridsim.model.failure import Repairable, has_own_limit, has_process
 from gridsim.model.source import PowerSource
 from gridsim.model.weather import Weather, draw_irradiance_kw_per_m2, draw_wind_m_per_s
 
@@ -75,23 +75,33 @@ class Draws:
             unlimited = technology.is_main_supply and name not in layout.study.candidates
             power_kw[site] = self.checked(given, f"technology {name!r}: unit_power_kw", unlimited)
             _check_demand(name, technology, power_kw[site])
+        if (scale := self.site_scale) is not None:
+            power_kw = np.where(scale == 0, 0.0, power_kw) * scale
         return power_kw
 
     def limit_kw(self) -> Floats:
         """Hour by feeder, of those whose limit varies."""
-        layout, network = self.layout, self.layout.study.network
-        scale = np.empty((len(self.step), len(layout.own_limits)))
-        for column, row in enumerate(layout.own_limits):
-            feeder, origin = (
-                network.feeders[row],
-                f"feeder {network.feeder_names[row]!r}: limit_scale",
-            )
-            scale[:, column] = self.checked(
-                feeder.limit_scale(Conditions(feeder.to_node, self)), origin
-            )
-            if (scale[:, column] < 0).any():
-                raise InputError(f"{origin} is negative; it must be at least 0")
-        return scale * layout.grid.capacity_kw[layout.own_limits]
+        layout, feeders = self.layout, self.layout.study.network.feeders
+        scales = [
+            self._limit_scale(feeders[row], feeders[row].to_node) for row in layout.own_limits
+        ]
+        return np.transpose(scales) * layout.grid.capacity_kw[layout.own_limits]
+
+    @functools.cached_property
+    def site_scale(self) -> Floats | None:
+        """Site by hour, if any technology has a ``limit_scale``."""
+        layout = self.layout
+        if not any(map(has_own_limit, layout.technologies)):
+            return None
+        nodes = (node for node, _ in layout.sites)
+        return np.array(list(map(self._limit_scale, layout.technologies, nodes)))
+
+    def _limit_scale(self, part: Repairable, node: str) -> Floats:
+        origin = f"{type(part).__name__}.limit_scale"
+        scale = self.checked(part.limit_scale(Conditions(node, self)), origin)
+        if (scale < 0).any():
+            raise InputError(f"{origin} is negative; it must be at least 0")
+        return np.broadcast_to(scale, self.step.shape)
 
     def checked(self, values: ArrayLike, origin: str, may_be_infinite: bool = False) -> Floats:
         """What a user's hook returned, if it is one good number for each hour."""

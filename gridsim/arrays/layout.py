@@ -9,7 +9,7 @@ import numpy as np
 from gridsim.arrays.space import PlanSpace
 from gridsim.core import graph
 from gridsim.core.arrays import Bools, Floats, Ints
-from gridsim.model.feeder import has_own_limit
+from gridsim.model.failure import has_own_limit
 from gridsim.model.network import Network, has_own_demand
 from gridsim.model.plan import Plan, Slot
 from gridsim.model.study import Study, all_profiles

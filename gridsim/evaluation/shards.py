@@ -85,7 +85,13 @@ class _Shard:
             Stores(layout, np.ones(len(layout.sites))),
         )
         self._block = block = Block(layout, inputs, steps, hourly.protection, hourly.engine)
-        self.terms = terms_of(stores, block.tariffs, block.runs, first - first[0], steps.duration_h)
+        self.terms = terms_of(
+            stores,
+            block.tariffs,
+            inputs.usable(steps.tick, block.runs),
+            first - first[0],
+            steps.duration_h,
+        )
         _make_convex(self.terms, stores, block, inputs.tariffs, max(runs.healthy - span.start, 0))
         block.market.unit_kw[:, stores.own] = 0
         self._scheduler = Scheduler(layout, hourly.engine, block.market, stores.own, self.terms)

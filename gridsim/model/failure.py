@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 
 import attrs
+from numpy.typing import ArrayLike
 
 from gridsim.core.arrays import YEAR_H
 from gridsim.core.checks import Checked, NonNegative, Positive
 from gridsim.core.errors import Fault, fault
+from gridsim.model.conditions import Conditions
 from gridsim.model.distribution import Distribution, as_distribution
 from gridsim.model.site import Process, Site
 
@@ -55,6 +57,13 @@ class Repairable(Checked):
         """The long-run share of time in working order."""
         return 1 / (1 + self.failures_per_h * self.mean_outage_h)
 
+    def limit_scale(self, conditions: Conditions) -> ArrayLike:
+        """A feeder's limit, or a unit's power, in each of these hours, as a multiple of the usual.
+
+        For a store with a policy it is the limit both ways. A feeder's needs DC power flow.
+        """
+        return 1.0
+
     def process(self, site: Site) -> Process:
         """A simpy process for this feeder, or for the units at one node. Snapshots do not run it.
 
@@ -72,6 +81,10 @@ class Repairable(Checked):
 
     def __repr__(self) -> str:
         return short_repr(self)
+
+
+def has_own_limit(part: Repairable) -> bool:
+    return type(part).limit_scale is not Repairable.limit_scale
 
 
 def has_process(part: Repairable) -> bool:

@@ -5,14 +5,12 @@ from collections.abc import Iterator
 from typing import Any, Literal
 
 import attrs
-from numpy.typing import ArrayLike
 
 from gridsim.core.arrays import YEAR_H
 from gridsim.core.checks import NonNegative, Positive
 from gridsim.core.errors import Fault, fault
 from gridsim.core.registry import register
-from gridsim.model.conditions import Conditions
-from gridsim.model.failure import FAILURE_FIELDS, REPAIR_FIELDS, Repairable
+from gridsim.model.failure import FAILURE_FIELDS, REPAIR_FIELDS, Repairable, has_own_limit
 from gridsim.model.names import Name, as_name, optional_name
 
 FEEDER_CLASSES: dict[str, type["Feeder"]] = {}
@@ -97,10 +95,6 @@ class Feeder(Repairable):
             return math.sqrt(self.phases) * voltage_kv * self.ampacity_a
         return math.inf if self.capacity_kw is None else self.capacity_kw
 
-    def limit_scale(self, conditions: Conditions) -> ArrayLike:
-        """Its limit in each of these hours, as a multiple of the usual. For DC power flow only."""
-        return 1.0
-
     def _whole(self, total: float | None, per_km: float | None) -> float:
         if per_km is not None:
             return per_km * (self.length_km or 0.0)
@@ -124,7 +118,3 @@ class Feeder(Repairable):
         if has_own_limit(self) and self.capacity_kw is None and self.ampacity_a is None:
             yield fault("capacity_kw", "is missing, and limit_scale needs it or ampacity_a")
         yield from super()._faults()
-
-
-def has_own_limit(feeder: Feeder) -> bool:
-    return type(feeder).limit_scale is not Feeder.limit_scale

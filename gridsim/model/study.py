@@ -14,7 +14,8 @@ from gridsim.core.display import Rows, Summarised
 from gridsim.core.errors import Fault, InputError, listing, refuse, unknown
 from gridsim.core.frozen import FrozenDict, as_tuple
 from gridsim.model.economics import Economics
-from gridsim.model.feeder import Feeder, has_own_limit
+from gridsim.model.failure import has_own_limit
+from gridsim.model.feeder import Feeder
 from gridsim.model.names import Name, as_name
 from gridsim.model.network import Network, as_limits, voltage_limit_faults
 from gridsim.model.plan import Candidate

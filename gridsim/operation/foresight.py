@@ -4,7 +4,7 @@ import hashlib
 
 import numpy as np
 
-from gridsim.core.arrays import Bools, Floats, Ints
+from gridsim.core.arrays import Floats, Ints
 from gridsim.operation.arbitrage import Terms
 from gridsim.operation.protection import Protection
 from gridsim.operation.scheduler import Scheduler
@@ -18,12 +18,12 @@ _KEPT_WINDOWS = 256
 
 
 def terms_of(
-    stores: Stores, tariffs: Tariffs, runs: Bools, first: Ints, duration_h: Floats
+    stores: Stores, tariffs: Tariffs, usable: Floats, first: Ints, duration_h: Floats
 ) -> Terms:
-    """For cyclic runs, with each store free above its reserve. ``runs`` says which sites can."""
+    """For cyclic runs, with each store free above its reserve. ``usable`` is as in ``Inputs``."""
     layout, units = stores.layout, stores.units
     power_kw = (
-        runs[:, stores.sites]
+        usable[:, stores.sites]
         * np.array([each.rated_kw for each in units], float)
         * stores.is_managed
     )
@@ -86,7 +86,9 @@ class Foresight:
         steps = Steps.healthy(tick, len(layout.sites))
         market, tariffs, runs = open_market(layout, steps, inputs, self.protection.during(steps))
         market.unit_kw[:, stores.own] = 0
-        terms = terms_of(stores, tariffs, runs, first, np.full(len(tick), self._step_h))
+        terms = terms_of(
+            stores, tariffs, inputs.usable(tick, runs), first, np.full(len(tick), self._step_h)
+        )
         units, reserve_kwh, energy_kwh = (
             self.units.copy(),
             stores.table["reserve_kwh"],
@@ -101,7 +103,9 @@ class Foresight:
         scheduler = Scheduler(layout, self.engine, market, stores.own, terms, keeps_full=True)
         found = scheduler.solve(units, np.zeros(0), 0.0, lambda _, rows: np.zeros((len(rows), 0)))
         charge_kwh = np.where(np.isnan(found.charge_kwh), idle_kwh, found.charge_kwh + reserve_kwh)
-        share = found.power_kw / np.maximum(stores.rated_kw, 1e-300)
+        share = found.power_kw / np.maximum(
+            stores.rated_kw * inputs.usable(tick, runs)[:, stores.sites], 1e-300
+        )
         # Where it plans to be full it charges, and so makes up for an outage that it did not see.
         is_full = charge_kwh >= energy_kwh * (1 - 1e-9)
         return np.where(is_full & (share <= 0), -1.0, share), charge_kwh

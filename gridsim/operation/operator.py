@@ -97,7 +97,7 @@ class Operator:
     def run(self, steps: Steps, inputs: Inputs, start_kwh: Floats) -> Operation:
         """Dispatch consecutive steps, from these states of charge."""
         (market, tariffs, runs), stores = self.market(steps, inputs), self.stores
-        inverter_kw = stores.inverter_kw(steps) * runs[:, stores.sites]
+        inverter_kw = stores.inverter_kw(steps) * inputs.usable(steps.tick, runs)[:, stores.sites]
         if not stores:
             dispatch = self.clear(market)
             size_kw, power_kw = market.unit_kw, dispatch.power_kw

@@ -58,6 +58,7 @@ class Inputs:
     tariffs: Tariffs
     schedule: Floats  # what each store's policy asks for
     limit_kw: Floats | None = None  # of the feeders whose limit varies
+    site_scale: Floats | None = None  # already in `site_kw`, but not in a store's limits
 
     @classmethod
     def of(cls, draws: Draws, schedule: Floats | None = None) -> "Inputs":
@@ -67,13 +68,18 @@ class Inputs:
             tariffs=Tariffs.of(draws),
             schedule=np.zeros((len(draws.step), 0)) if schedule is None else schedule,
             limit_kw=draws.limit_kw() if draws.layout.own_limits else None,
+            site_scale=None if draws.site_scale is None else draws.site_scale.T,
         )
 
     @property
     def varying(self) -> tuple[Floats, ...]:
         prices = self.tariffs.energy_per_kwh, self.tariffs.running_per_kwh
-        limits = () if self.limit_kw is None else (self.limit_kw,)
+        limits = (each for each in (self.limit_kw, self.site_scale) if each is not None)
         return self.site_kw, self.load_kw, *prices, *limits
+
+    def usable(self, tick: Ints, runs: Bools) -> Floats:
+        """Step by site: the share of a store's rated power that it can use."""
+        return runs * (1.0 if self.site_scale is None else self.site_scale[tick])
 
     @property
     def is_constant(self) -> bool:

@@ -203,7 +203,9 @@ class FailureModes:
 
 def _extremes(batches: Iterator[Inputs]) -> Inputs:
     """Two hours: the worst of everything, and the best."""
-    ranges = [[np.array([v.min(axis=0), v.max(axis=0)]) for v in each.varying] for each in batches]
+    ranges = [
+        [np.array([v.min(axis=0), v.max(axis=0)]) for v in each.varying[:4]] for each in batches
+    ]
     site_kw, load_kw, energy, running = (
         np.sort(np.concatenate(values), axis=0)[[0, -1]] for values in zip(*ranges, strict=True)
     )

@@ -277,3 +277,34 @@ def test_a_rating_follows_the_weather_on_lines_parallels_and_loops(others):
     for refused in (gs.analytic_reliability, gs.hosting_capacity, gs.ac_check):
         with pytest.raises(gs.InputError, match="limit_scale"):
             refused(study)
+
+
+@attrs.frozen(kw_only=True)
+class Weathered(gs.Storage):
+    fade_per_year: float = 0.02
+
+    def limit_scale(self, conditions):
+        return np.where(conditions.ambient_c > 35, 0.5, 1.0)
+
+    def process(self, site):
+        for year in range(100):
+            site.set_state(f"year {year}", energy_scale=(1 - self.fade_per_year) ** year)
+            yield site.env.timeout(8760)
+
+
+def test_a_battery_fades_with_age():
+    study = beside_a_load(Weathered(rated_kw=100, energy_kwh=400, fade_per_year=0.1))
+    table = gs.simulate(study, years=4, processes=[CUT]).by_year
+    np.testing.assert_allclose(table.saidi_h, 10 - 4 * 0.9 ** np.arange(4))
+
+
+def test_the_search_and_the_simulation_see_a_battery_derate():
+    unit = Weathered(rated_kw=20, energy_kwh=400, policy="LookAhead", fade_per_year=0)
+    days = {"air": [20] * 20 + [40] * 4, "tariff": [0.1] * 20 + [0.4] * 4}
+    study = beside_a_load(unit, units=0).replace(profiles=days, weather=gs.Weather(ambient_c="air"))
+    study = study.with_technology("grid", cost_per_kwh="tariff")
+    evaluator = gs.Evaluator(study.with_candidate("x", max_units=1, nodes=["a"]), sampling="auto")
+    saving, found = 10 * 4 * 0.3 / 24, gs.Exact().run(evaluator)
+    assert evaluator.evaluate().ecg_per_h.mean - found.objective == pytest.approx(saving)
+    judged = gs.validate(found, evaluator).validation
+    assert judged.saving_per_h.mean == pytest.approx(saving, rel=0.01)
