@@ -47,7 +47,11 @@ class Played(Block):
         self._accounts, self.recovering_share = done.accounts, 0.0
         if stores:
             price = terms_of(
-                stores, self.tariffs, 1.0 * self.runs, runs.first, runs.duration_h
+                stores,
+                self.tariffs,
+                inputs.usable(steps.tick, self.runs),
+                runs.first,
+                runs.duration_h,
             ).end_price
             owed, self.recovering_share = _owed(operator, runs, done, start_kwh, price)
             generation = done.accounts.generation + (owed / runs.hours).repeat(np.diff(runs.first))

@@ -79,7 +79,7 @@ class Inputs:
 
     def usable(self, tick: Ints, runs: Bools) -> Floats:
         """Step by site: the share of a store's rated power that it can use."""
-        return runs * (1.0 if self.site_scale is None else self.site_scale[tick])
+        return np.where(runs, 1.0 if self.site_scale is None else self.site_scale[tick], 0.0)
 
     @property
     def is_constant(self) -> bool:

@@ -95,7 +95,8 @@ def simulate(
 
     # A stretch of known outcomes takes milliseconds, so several travel to a worker together.
     is_quick = simulator.known is not None and simulator.known.period == 1
-    is_shared = is_quick and (executor or workers > 1)
+    is_scripted = simulation.processes or simulator.roster.with_process
+    is_shared = is_quick and not is_scripted and (executor or workers > 1)
     bundle = min(1 + years // (200 * max(workers, cores())), 80) if is_shared else 1
     stretches = simulation.stretches(range(years))
     tasks = iter(lambda: tuple(itertools.islice(stretches, bundle)), ())
