@@ -38,6 +38,13 @@ def _family(cls: type) -> Mapping[str, type]:
     return {cls.__name__: cls, **_FAMILIES[cls]} if cls in _PLAIN else _FAMILIES[cls]
 
 
+def table_keys(cls: type) -> list[str]:
+    """The headers that a table of this class may have, with those of its known subclasses."""
+    if cls not in _PLAIN:
+        return list(field_types(cls))
+    return ["type", *(name for kind in _family(cls).values() for name in field_types(kind))]
+
+
 def _number(value: Any, kind: type) -> Any:
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise ValueError(f"is {value!r}; give a number")

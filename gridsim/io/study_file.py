@@ -11,7 +11,7 @@ import attrs
 
 from gridsim.core.checks import collecting, field_types
 from gridsim.core.errors import Fault, InputError, refuse, unknown
-from gridsim.io.convert import Builder, Where
+from gridsim.io.convert import Builder, Where, table_keys
 from gridsim.io.measured.series import daily_profiles, measured_series
 from gridsim.io.tables.reading import Table, TableOptions, read_table, squash
 from gridsim.io.tables.text import read_text
@@ -173,7 +173,7 @@ class _StudyReader:
                     row = {"name": row} if kind is Node and not isinstance(row, dict) else row
                     rows.append((where, self.builder.build(kind, row, where)))
             else:
-                table, options = self._table(entry, name, field_types(kind))
+                table, options = self._table(entry, name, table_keys(kind))
                 if len(table.row_numbers) > 2 * MAX_NODES:
                     raise InputError(
                         f"{table.source}: has over {2 * MAX_NODES:,} rows, and a network may have "
