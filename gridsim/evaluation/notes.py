@@ -6,7 +6,7 @@ import numpy as np
 
 from gridsim.arrays.circuit import node_limits_pu
 from gridsim.arrays.layout import Layout
-from gridsim.model.failure import has_process
+from gridsim.model.failure import has_users_process
 from gridsim.model.plan import Plan
 from gridsim.model.study import ac_faults
 from gridsim.powerflow.links import Links
@@ -72,8 +72,7 @@ def bound_notes(layout: Layout) -> tuple[str, ...]:
 def unseen(layout: Layout) -> str | None:
     """What the simulation plays and a snapshot cannot, as a clause."""
     for part in (*layout.study.network.feeders, *layout.technologies):
-        # The built-in processes have their stationary states in the snapshots.
-        if has_process(part) and not type(part).process.__module__.startswith("gridsim."):
+        if has_users_process(part):
             return f"{type(part).__name__} follows a process of its own"
     if any(each.units_fail_apart and each.failures_per_h for each in layout.technologies):
         return "the units at a node fail apart"

@@ -91,6 +91,11 @@ def has_process(part: Repairable) -> bool:
     return type(part).process is not Repairable.process
 
 
+def has_users_process(part: Repairable) -> bool:
+    """The built-in processes do not age, and have their stationary states in the snapshots."""
+    return not type(part).process.__module__.startswith("gridsim.")
+
+
 def short_repr(instance: object) -> str:
     """A repr that leaves out the fields that have their default."""
     given = (

@@ -10,7 +10,7 @@ from gridsim.evaluation.problem import Problem
 from gridsim.model.plan import Plan
 from gridsim.model.study import Study
 from gridsim.planning.result import SearchResult, Validation
-from gridsim.simulation.chronological import simulate, usual_years
+from gridsim.simulation.chronological import life_years, simulate, usual_years
 
 _MATERIAL_SHARE = 0.01
 
@@ -71,8 +71,10 @@ def judged(
 def _simulated(validation: Validation, study: Study, plan: Plan, seed: int) -> Validation:
     # The simulation wants customers for its indices, which costs do not need.
     study = study.with_network(loads=[load.replace(customers=1) for load in study.network.loads])
-    years = usual_years(study, plan)
-    after, before = (simulate(study, each, years=years, seed=seed) for each in (plan, None))
+    years, life = usual_years(study, plan), life_years(study, plan)
+    after, before = (
+        simulate(study, each, years=years, seed=seed, stretch_years=life) for each in (plan, None)
+    )
     saving, investment = (
         before.difference(after).cost_per_h,
         validation.saving_parts_per_h["investment"],

@@ -11,7 +11,7 @@ from gridsim.evaluation.ac_check import ac_check, has_impedances
 from gridsim.evaluation.problem import Problem
 from gridsim.model.study import Study
 from gridsim.planning.result import SearchResult, Verification
-from gridsim.simulation.chronological import simulate, usual_years
+from gridsim.simulation.chronological import life_years, simulate, usual_years
 
 _MATERIAL_SHARE = 0.03
 
@@ -25,6 +25,7 @@ def verified(
     if not any(load.customers for load in study.network.loads):
         return attrs.evolve(result, notes=(*notes, "With no customers, nothing was simulated."))
     years = years or usual_years(study, plan)
+    running["stretch_years"] = life_years(study, plan)
     after = simulate(study, plan, years=years, seed=seed, **running)
     before = simulate(study, years=years, seed=seed, **running) if plan else after
     saving, promise = before.difference(after).cost_per_h, result.validation.saving_per_h

@@ -17,6 +17,7 @@ from gridsim.core.checks import AtLeastOne, Bounds, Positive, require
 from gridsim.core.errors import warn
 from gridsim.core.estimate import Estimate
 from gridsim.core.workers import cores, run_tasks
+from gridsim.model.failure import has_users_process
 from gridsim.model.plan import Plan, Slot, as_plan
 from gridsim.model.study import Study, classes_in
 from gridsim.operation.shortfall import yearly_shortfall_note
@@ -114,6 +115,16 @@ def simulate(
     return _result(simulation, pool, relative_error)
 
 
+def life_years(study: Study, plan: Plan) -> int | None:
+    """The stretch over which to judge units that may age: the shortest life that they pay for."""
+    lives = [
+        technology.lifetime_years or study.economics.horizon_h / YEAR_H
+        for _, name in plan
+        if has_users_process(technology := study.technologies[name])
+    ]
+    return max(round(min(lives)), 1) if lives else None
+
+
 def usual_years(study: Study, plan: Plan) -> int:
     """As many years as take some seconds, by a count of the work and not by the clock."""
     simulator = Simulation(
@@ -128,7 +139,11 @@ def usual_years(study: Study, plan: Plan) -> int:
     work = (steps + 3 * failures + 1) * width * (1 + len(stores) ** 0.5)
     work += steps * (500 if stores.looks_ahead.any() else 100 if stores else 25)
     work += 2000 * failures + 500_000 * len(roster.with_process)
-    return int(np.clip(float(f"{_USUAL_WORK / work:.1g}"), 4, 20_000))
+    years, life = (
+        np.clip(float(f"{_USUAL_WORK / work:.1g}"), 4, 20_000),
+        life_years(study, plan) or 1,
+    )
+    return life * math.ceil(years / life)
 
 
 def _memory_notes(simulation: Simulation, annual: pd.DataFrame) -> Iterator[str]:

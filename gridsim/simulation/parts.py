@@ -56,7 +56,7 @@ class Part:
         if not (times := roster.failing.get(self._index)):
             return
         if getattr(self.component, "units_fail_apart", False):
-            count = int(roster.site_units[self._index - roster.feeders])
+            count = self.units
             self._units = [_Unit(self._stage, self._index, n, self._count) for n in range(count)]
         else:
             self.env.process(self._fail_and_repair(times))
@@ -84,6 +84,12 @@ class Part:
     def working(self) -> bool:
         """Whether it is in working order."""
         return not (self._faults or self._isolations) and self._setting.working_share > 0
+
+    @property
+    def units(self) -> int:
+        """How many units it stands for; 1 for a feeder."""
+        roster = self._stage.roster
+        return 1 if self._is_feeder else int(roster.site_units[self._index - roster.feeders])
 
     @property
     def supplied(self) -> bool:

@@ -137,6 +137,7 @@ class Tally:
             for part, (start_h, end_h) in log.planned:
                 is_planned |= (culprits.part == part) & (start_h <= middle_h) & (middle_h < end_h)
             planned = self._by_year(year, is_planned, 2, *amounts)[:, :, 1]
+            planned[planned < 1e-7] = 0  # the token blame of a part that cut nothing off
         unexplained = annual[:, :3] - parts.sum(axis=2)
         parts[:, :, -1] = np.where(unexplained > 1e-9 * annual[:, :3], unexplained, 0)
         products = (loads[:, 0] * loads[:, 1]).sum(axis=0)

@@ -139,7 +139,7 @@ def test_subclasses_of_feeders_and_loads_are_saved_and_read_from_tables(tmp_path
     gs.save_study(study, tmp_path)
     assert gs.load_study(tmp_path).network == study.network
     gs.save_study(study.with_network(loads=study.network.loads[:1]), tmp_path, overwrite=True)
-    table = "node,power_kw,type,flexible_fraction\na,0,,{}\nb,100,Responsive,0.5\n"
+    table = "node,power_kw,Type,Flexible Fraction\na,0,,{}\nb,100,Responsive,0.5\n"
     (tmp_path / "loads.csv").write_text(table.format(""))
     assert gs.load_study(tmp_path).network == study.network
     (tmp_path / "loads.csv").write_text(table.format(0.2))
@@ -181,8 +181,8 @@ class Standby(gs.Generator):
             site.set_state("off", scale=0)
             yield site.supply_lost()
             yield site.env.timeout(self.start_h) | site.supply_restored()
-            if site.rng.random() < self.start_chance:
-                site.set_state("running")
+            started = site.rng.binomial(site.units, self.start_chance)
+            site.set_state(f"{started} running", scale=started / site.units)
             yield site.supply_restored()
             site.refill()
 
@@ -308,3 +308,21 @@ def test_the_search_and_the_simulation_see_a_battery_derate():
     assert evaluator.evaluate().ecg_per_h.mean - found.objective == pytest.approx(saving)
     judged = gs.validate(found, evaluator).validation
     assert judged.saving_per_h.mean == pytest.approx(saving, rel=0.01)
+
+
+def test_a_spare_set_covers_a_failure_to_start():
+    study = beside_a_load(Standby(rated_kw=100, tank_kwh=2000, start_chance=0.5), units=2)
+    assert_within(gs.simulate(study, years=100, processes=[CUT]).saidi_h, 0.25 + 9.75 / 4)
+
+
+def test_a_plan_is_judged_over_the_life_that_it_pays_for():
+    unit = Weathered(
+        rated_kw=100, energy_kwh=400, fade_per_year=0.2, lifetime_years=2, unit_cost=88
+    )
+    wire = Serviced(from_node="s", to_node="a", failure_rate_per_year=0.1, repair_time_h=10)
+    study = beside_a_load(unit, units=0).with_network(feeders=[wire])
+    study = study.with_candidate("x", max_units=1, nodes=["a"])
+    found = gs.find_plan(study, method="exact", snapshots=500, validation_snapshots=500)
+    # Each year's service empties it: 400 kWh when new, and 320 in its second year.
+    saving = found.validation.saving_parts_per_h["operation"].mean
+    assert 0.99 < saving / (360 * 10.3 / 8760) < 1.2  # the rare faults add a little
