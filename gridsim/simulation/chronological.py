@@ -14,7 +14,7 @@ import pandas as pd
 from gridsim.arrays.review import cautions
 from gridsim.core.arrays import YEAR_H
 from gridsim.core.checks import AtLeastOne, Bounds, Positive, require
-from gridsim.core.errors import warn
+from gridsim.core.errors import listing, warn
 from gridsim.core.estimate import Estimate
 from gridsim.core.workers import cores, run_tasks
 from gridsim.model.failure import has_users_process
@@ -183,6 +183,15 @@ def _result(simulation: Simulation, pool: Pool, relative_error: float | None) ->
             "are rough. Simulate more years."
         )
     notes += _memory_notes(simulation, annual)
+    roster = simulation.simulator.roster
+    blamed_kwh = pool.years.parts.mean[2, roster.feeders : -1]
+    is_group = (blamed_kwh > 0) & (roster.site_units > 1) & ~layout.is_supply
+    sites = (site for site in np.flatnonzero(is_group) if roster.feeders + site in roster.failing)
+    if groups := [layout.sites[s][1] for s in sites if not layout.technologies[s].units_fail_apart]:
+        notes.append(
+            f"At each node, the units of {listing(dict.fromkeys(groups))} fail as one. If each "
+            "fails by itself, give units_fail_apart = true."
+        )
     if relative_error and not pool.is_within(relative_error):
         notes.append(f"{years:,} years did not reach a relative error of {relative_error:g}.")
     if unblamed_kwh := pool.years.parts.mean[2, -1]:

@@ -235,7 +235,10 @@ def test_units_that_fail_apart_give_n_plus_one_its_meaning():
     study = beside_a_load(unit, units=2, capacity_kw=0)
     result = gs.simulate(study, years=200)
     assert_within(result.saidi_h, 8760 * 0.2**2)
-    assert result.components.index.tolist() == ["x@a"]
+    assert result.components.index.tolist() == ["x@a"] and not result.notes
+    together = gs.simulate(study.with_technology("x", units_fail_apart=False), years=50)
+    assert_within(together.saidi_h, 8760 * 0.2)
+    assert "units_fail_apart" in together.notes[0]
     planned = beside_a_load(unit, units=0, capacity_kw=0).with_candidate(
         "x", max_units=2, nodes=["a"]
     )
