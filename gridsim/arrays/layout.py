@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from gridsim.arrays.space import PlanSpace
+from gridsim.arrays.upgrading import upgraded
 from gridsim.core import graph
 from gridsim.core.arrays import Bools, Floats, Ints
 from gridsim.model.failure import has_own_limit
@@ -57,10 +58,12 @@ class Layout:
     """The columns of a study's market: exports, then sites, then loads.
 
     A site is all the units of one technology at one node. With a ``plan``, the layout has only
-    the sites that the plan and the network fill; without, it has room for any plan.
+    the sites that the plan and the network fill, and its ``study`` has the plan's upgrades built;
+    without, it has room for any units.
     """
 
     def __init__(self, study: Study, plan: Plan | None = None) -> None:
+        study = upgraded(study, plan) if plan else study
         self.study, self.space = study, PlanSpace.of(study)
         network, economics = study.network, study.economics
         self.is_ac = study.power_flow == "ac" and bool(network.feeders)  # one node loses nothing
@@ -70,6 +73,7 @@ class Layout:
             existing[source.node, source.technology] += source.units
         existing = +existing
         planned = [slot for slot in self.space.slots if plan is None or slot in plan.units]
+        planned = [slot for slot in planned if slot[1] not in study.upgrades]
         self.sites = tuple(dict.fromkeys([*existing, *planned]))
         self.technologies = tuple(study.technologies[name] for _, name in self.sites)
         self.is_supply = np.array([each.is_main_supply for each in self.technologies], bool)

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import ndtr
 
 from gridsim.arrays.layout import Layout
 from gridsim.core import graph
@@ -53,6 +54,8 @@ def cautions(layout: Layout) -> Iterator[str]:
             if n.casefold() in supplied
         )
         yield f"These loads have no path to a main supply: {listing(cut_off)}.{next(twins, '')}"
+    for name in (name for name, where in layout.study.upgrade_feeders.items() if not where):
+        yield f"The upgrade {name} fits no feeder: none would change, or none has a length_km."
     if network.loads and not layout.last_resort:
         yield from _cheap_shedding(layout)
 
@@ -162,3 +165,15 @@ def implausible(layout: Layout) -> Iterator[str]:
     for problem, names in suspects.items():
         if names:
             yield f"These {problem} {listing(names)}"
+
+
+def mean_loads_kw(layout: Layout) -> Floats:
+    loads = layout.study.network.loads
+    means = {
+        name: (values[layout.cycle_hour] if name in layout.study.profiles else values).mean()
+        for name, values in layout.profiles.items()
+    }
+    mean_kw = np.array([load.power_kw * means.get(load.profile or "", 1.0) for load in loads])
+    std = np.maximum([load.std_fraction for load in loads], 1e-9)
+    # Cutting the noise off at zero raises the mean a little.
+    return mean_kw * (1 + std * np.exp(-0.5 / std**2) / np.sqrt(2 * np.pi) / ndtr(1 / std))

@@ -1,6 +1,7 @@
 """The feasible plans of a study, as vectors of units."""
 
 import functools
+import itertools
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -8,10 +9,11 @@ import attrs
 import numpy as np
 
 from gridsim.core import graph
-from gridsim.core.arrays import Floats, Ints
+from gridsim.core.arrays import Bools, Floats, Ints
 from gridsim.core.errors import Fault, InputError, listing, refuse, unknown
 from gridsim.model.plan import Candidate, Plan, Slot, as_plan
 from gridsim.model.study import Study
+from gridsim.model.upgrade import clash
 
 _ROUNDING = 1 + 1e-12  # a plan that spends the budget to the cent is within it
 
@@ -27,7 +29,10 @@ class Sites(NamedTuple):
 
 @attrs.frozen(kw_only=True, eq=False)
 class PlanSpace:
-    """One coordinate for each slot: a node at which a candidate technology may stand."""
+    """One coordinate for each slot: a node for a candidate technology, or a feeder for an upgrade.
+
+    ``technologies`` names the candidates of both kinds.
+    """
 
     nodes: tuple[str, ...]
     technologies: tuple[str, ...]
@@ -39,31 +44,57 @@ class PlanSpace:
     technology_limit: Floats
     budget: float
     sites: Sites | None = None  # None if no candidate limits its sites or pays for them
+    upgrades: tuple[str, ...] = ()
+    feeders: tuple[str, ...] = ()
+    clashes: tuple[tuple[int, int, str], ...] = ()  # two slots that set this key differently
 
     @classmethod
     def of(cls, study: Study) -> "PlanSpace":
         nodes, names, economics = study.network.node_names, tuple(study.candidates), study.economics
-        slots = tuple(
-            (node, name)
-            for name, candidate in study.candidates.items()
-            for node in (nodes if candidate.nodes is None else candidate.nodes)
-        )
-        built = [study.technologies[name] for _, name in slots]
+        places = {n: nodes if c.nodes is None else c.nodes for n, c in study.candidates.items()}
+        places |= (upgrades := study.upgrade_feeders)
+        slots = tuple((place, name) for name in names for place in places[name])
+        network = study.network
+        feeders = dict(zip(network.feeder_names, network.feeders, strict=True)) if upgrades else {}
+        cost, charge, limit = np.empty((3, len(slots)))
+        for number, (place, name) in enumerate(slots):
+            if name in upgrades:
+                cost[number], limit[number] = study.upgrades[name].cost(feeders[place]), 1
+            else:
+                cost[number] = study.technologies[name].unit_cost
+                limit[number] = _node_limit(study.candidates[name], place)
+            charge[number] = _charge_per_h(study, name)
         limits = [candidate.max_units for candidate in study.candidates.values()]
+        index = {slot: number for number, slot in enumerate(slots)}
         return cls(
             nodes=nodes,
             technologies=names,
             slots=slots,
             technology=np.array([names.index(name) for _, name in slots], np.int64),
-            unit_cost=np.array([each.unit_cost for each in built], float),
-            unit_cost_per_h=np.array(
-                [each.unit_cost * economics.charge_per_h(each.lifetime_years) for each in built]
-            ),
-            slot_limit=np.array([_node_limit(study.candidates[t], n) for n, t in slots], float),
+            unit_cost=cost,
+            unit_cost_per_h=cost * charge,
+            slot_limit=limit,
             technology_limit=np.array([np.inf if n is None else n for n in limits], float),
             budget=np.inf if economics.budget is None else economics.budget,
             sites=_sites(study, slots),
+            upgrades=tuple(upgrades),
+            feeders=tuple(feeders),
+            clashes=tuple(
+                (index[name, one], index[name, other], key)
+                for one, other in itertools.combinations(upgrades, 2)
+                for name in upgrades[one]
+                if (name, other) in index
+                and (key := clash(study.upgrades[one], study.upgrades[other], feeders[name]))
+            ),
         )
+
+    @functools.cached_property
+    def is_upgrade(self) -> Bools:
+        return np.array([name in self.upgrades for _, name in self.slots], bool)
+
+    @functools.cached_property
+    def _pairs(self) -> Ints:
+        return np.array([pair[:2] for pair in self.clashes], np.int64).reshape(-1, 2)
 
     @functools.cached_property
     def index(self) -> dict[Slot, int]:
@@ -125,10 +156,31 @@ class PlanSpace:
             or np.count_nonzero(self.membership.dot(units) > self.technology_limit)
             or self.investment(units) > self.budget * _ROUNDING
             or (self.sites and (self.site_counts(units) > self.sites.limit).any())
+            or (self.clashes and units[self._pairs].all(axis=1).any())
         )
 
+    def holds_each(self, rows: Floats) -> Bools:
+        """``holds`` for many plans."""
+        fits = (rows <= self.slot_limit).all(axis=1) & ~np.any(rows[:, self._pairs].all(axis=2), 1)
+        fits &= (rows @ self.membership.T <= self.technology_limit).all(axis=1)
+        if self.sites:
+            fits &= (self.site_counts(rows) <= self.sites.limit).all(axis=1)
+        return fits & (self.investment(rows) <= self.budget * _ROUNDING)
+
     def slot_faults(self, node: str, technology: str, units: int) -> Iterator[Fault]:
-        if node not in self.nodes:
+        if technology in self.upgrades:
+            if node not in self.feeders:
+                yield Fault(("node",), unknown("feeder", node, self.feeders))
+            elif units > 1:
+                yield Fault(("units",), f"is {units:,}; an upgrade is built once, so give 1")
+            elif units and (node, technology) not in self.index:
+                yield Fault(
+                    ("node",),
+                    f"{node!r} is not among candidates.{technology}.feeders, which by default are "
+                    "those that it would change",
+                )
+            return
+        if node not in self.nodes and node not in self.feeders:
             yield Fault(("node",), unknown("node", node, self.nodes))
         if technology not in self.technologies:
             message = unknown("candidate technology", technology, self.technologies)
@@ -136,13 +188,17 @@ class PlanSpace:
         elif (slot := self.index.get((node, technology))) is not None:
             if units > (limit := self.slot_limit[slot]):
                 yield Fault(("units",), f"{units:,} is over max_units_per_node ({limit:,.0f})")
-        elif node in self.nodes and units:
+        elif units and (node in self.nodes or node in self.feeders):
             yield Fault(("node",), f"{node!r} is not among candidates.{technology}.nodes")
 
     def total_faults(self, plan: Plan) -> Iterator[Fault]:
         for name, limit in zip(self.technologies, self.technology_limit, strict=True):
             if (total := plan.total(name)) > limit:
                 yield Fault((), f"{total:,} units of {name} are over its max_units ({limit:,.0f})")
+        for one, other, key in self.clashes:
+            if self.slots[one] in plan and self.slots[other] in plan:
+                (feeder, first), (_, second) = self.slots[one], self.slots[other]
+                yield Fault((), f"{first} and {second} both set {key} on {feeder!r}; keep one")
         cost = sum(n * self.unit_cost[self.index[s]] for s, n in plan.items() if s in self.index)
         for number, name in enumerate(self.technologies if self.sites else ()):
             assert self.sites
@@ -161,25 +217,48 @@ class PlanSpace:
                 yield Fault((f"{technology} at {node}",), each.message)
         yield from self.total_faults(plan)
 
-    def repair(self, units: Floats) -> Floats:
-        """Make each row feasible: clip, round, keep the largest sites, and scale to each limit."""
+    def repair(self, units: Floats, rng: np.random.Generator | None = None) -> Floats:
+        """Make each row feasible: clip, round, keep the largest sites, and scale to each limit.
+
+        An upgrade cannot be scaled, so those that do not fit are dropped, in a random order.
+        """
         units, budget = (
             np.minimum(np.round(np.maximum(units, 0)), self.most_units),
             self.budget * _ROUNDING,
         )
         spare = np.full((len(units), 1), budget)
+        upgrades = np.zeros(units.shape)
+        if self.upgrades:
+            upgrades = self._fitting(units, rng or np.random.default_rng(0))
+            units, spare = units * ~self.is_upgrade, spare - (upgrades @ self.unit_cost)[:, None]
         if sites := self.sites:
             order = np.argsort(-units * (self.unit_cost + 1e-9), axis=1, kind="stable")
             kind, units = self.technology[order], np.take_along_axis(units, order, axis=1)
             for number, limit in enumerate(sites.limit):
                 units[(kind == number) & ((kind == number).cumsum(axis=1) > limit)] = 0
-            units[(sites.cost[kind] * (units > 0)).cumsum(axis=1) > budget] = 0
+            units[(sites.cost[kind] * (units > 0)).cumsum(axis=1) > spare] = 0
             units = np.take_along_axis(units, order.argsort(axis=1), axis=1)
             spare -= (self.site_counts(units) @ sites.cost)[:, None]
         shrink = _shrinkage(units @ self.membership.T, self.technology_limit)
         units = np.floor(units * shrink[:, self.technology])
         spent = (units * self.unit_cost).sum(axis=1, keepdims=True)
-        return np.floor(units * _shrinkage(spent, np.maximum(spare, 0)))
+        return np.floor(units * _shrinkage(spent, np.maximum(spare, 0))) + upgrades
+
+    def _fitting(self, units: Floats, rng: np.random.Generator) -> Floats:
+        kept = np.zeros(units.shape)
+        for wanted, row in zip(units * self.is_upgrade, kept, strict=True):
+            if self.holds(wanted):
+                row[:] = wanted
+                continue
+            for slot in rng.permutation(np.flatnonzero(wanted)):
+                row[slot] = 1
+                row[slot] = self.holds(row)
+        return kept
+
+
+def _charge_per_h(study: Study, name: str) -> float:
+    built = study.upgrades.get(name) or study.technologies[name]
+    return study.economics.charge_per_h(built.lifetime_years)
 
 
 def _sites(study: Study, slots: tuple[Slot, ...]) -> Sites | None:
@@ -194,16 +273,14 @@ def _sites(study: Study, slots: tuple[Slot, ...]) -> Sites | None:
     walk = graph.spanning_forest(graph.adjacency(len(index), ends, range(len(ends))), roots)
     rank = {node: place for place, node in enumerate(walk)}
     cost = np.array([each.site_cost for each in candidates.values()], float)
-    charges = [
-        study.economics.charge_per_h(study.technologies[t].lifetime_years) for t in candidates
-    ]
+    charges = [_charge_per_h(study, name) for name in candidates]
     return Sites(
         limit=np.array(
             [np.inf if c.max_sites is None else c.max_sites for c in candidates.values()]
         ),
         cost=cost,
         cost_per_h=cost * charges,
-        rank=np.array([rank[index[node]] for node, _ in slots], np.int64),
+        rank=np.array([0 if t in study.upgrades else rank[index[n]] for n, t in slots], np.int64),
     )
 
 

@@ -107,6 +107,12 @@ class Checked:
         return attrs.evolve(self, **cleared | changes)  # type: ignore[misc]
 
 
+def rivals_of(instance: Checked, name: str) -> tuple[str, ...]:
+    """This field, and the others that give the same thing."""
+    groups = instance._rivals()  # noqa: SLF001  # the class is this module's own
+    return next((group for group in groups if name in group), (name,))
+
+
 def require(name: str, value: object, hint: Any) -> None:
     """Check one argument of a function by the same rules as a field."""
     if isinstance(hint, type) and hint.__module__ != "builtins" and not isinstance(value, hint):

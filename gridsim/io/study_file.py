@@ -15,6 +15,7 @@ from gridsim.io.convert import Builder, Where, table_keys
 from gridsim.io.measured.series import daily_profiles, measured_series
 from gridsim.io.tables.reading import Table, TableOptions, read_table, squash
 from gridsim.io.tables.text import read_text
+from gridsim.model.damage import DamageFunction
 from gridsim.model.economics import Economics
 from gridsim.model.feeder import Feeder
 from gridsim.model.network import MAX_NODES, Load, Network, Node, Source
@@ -24,6 +25,7 @@ from gridsim.model.source import PowerSource
 from gridsim.model.study import Study
 from gridsim.model.technologies.supply import Generator
 from gridsim.model.timeseries import TimeSeries, joined
+from gridsim.model.upgrade import Upgrade
 from gridsim.model.weather import Weather
 
 FORMAT = 1
@@ -101,17 +103,26 @@ class _StudyReader:
         parts: dict[str, Any] = {
             "name": self.path.resolve().parent.name,
             "technologies": technologies,
+            "upgrades": self._named(Upgrade, "upgrades", Upgrade(set={"note": "?"})),
+            "damage": self._named(
+                DamageFunction, "damage", DamageFunction(duration_h=[1], cost_per_kw=[0])
+            ),
             "candidates": self._named(Candidate, "candidates", Candidate()),
             "economics": self._section(Economics, "economics"),
             "weather": self._section(Weather, "weather"),
             "planning": self._section(Planning, "planning"),
             "profiles": self._profiles(wanted, spelling),
             "timeseries": self._timeseries(wanted, spelling),
-            **self._plain(Study, "name", "assumptions", "power_flow", "voltage_limits_pu"),
+            **self._plain(
+                Study, "name", "assumptions", "power_flow", "voltage_limits_pu", "momentary_h"
+            ),
         }
         with collecting() as found:
             network = Network(
-                **tables, **self._plain(Network, "voltage_kv", "islanding", "frequency_hz")
+                **tables,
+                **self._plain(
+                    Network, "voltage_kv", "islanding", "split_restoration", "frequency_hz"
+                ),
             )
             study = Study(network=network, **parts)
         if self.is_whole:

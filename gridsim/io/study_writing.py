@@ -48,6 +48,8 @@ def save_study(
         document["power_flow"] = study.power_flow
     if study.voltage_limits_pu:
         document["voltage_limits_pu"] = unstructure(study.voltage_limits_pu)
+    if study.momentary_h:
+        document["momentary_h"] = study.momentary_h
     files: dict[Path, str | bytes] = {}
     for name, kind in TABLES.items():
         rows = network.get(name, ())
@@ -78,7 +80,16 @@ def save_study(
         document.add(tomlkit.nl())
         document.add(tomlkit.comment("Not facts: replace each with your own data, then delete it."))
         document["assumptions"] = tomlkit.item(list(study.assumptions)).multiline(True)
-    for section in ("planning", "economics", "weather", "profiles", "technologies", "candidates"):
+    for section in (
+        "planning",
+        "economics",
+        "weather",
+        "profiles",
+        "damage",
+        "technologies",
+        "upgrades",
+        "candidates",
+    ):
         if data := unstructure(getattr(study, section)):
             document[section] = data
     return write_files({path: tomlkit.dumps(document)} | files, overwrite)

@@ -7,13 +7,19 @@ from typing import Any, Literal
 import attrs
 
 from gridsim.core.arrays import YEAR_H
-from gridsim.core.checks import NonNegative, Positive
+from gridsim.core.checks import Fraction, NonNegative, Positive
 from gridsim.core.errors import Fault, fault
 from gridsim.core.registry import register
 from gridsim.model.failure import FAILURE_FIELDS, REPAIR_FIELDS, Repairable, has_own_limit
 from gridsim.model.names import Name, as_name, optional_name
 
 FEEDER_CLASSES: dict[str, type["Feeder"]] = {}
+PER_KM_FIELDS = (
+    "reactance_ohm_per_km",
+    "resistance_ohm_per_km",
+    "failure_rate_per_km_year",
+    "temporary_faults_per_km_year",
+)
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -41,11 +47,25 @@ class Feeder(Repairable):
     cost_per_kwh
         The cost of carrying energy, in either direction.
     protection
-        The device at the supply end.
+        The device at the supply end. Only a recloser clears temporary faults by itself.
     disconnector
         The ends at which the feeder can be isolated.
     normally_open
         A tie, which closes only to restore supply.
+    built
+        False for a tie that is only proposed. An upgrade that sets it true builds the tie.
+    remote_time_h
+        Hours from a failure until remote control opens its disconnectors or, if it is a tie, closes
+        it. Without it, they wait for the ``switching_time_h`` of the part that failed.
+    stuck_probability
+        The chance that its protection does not open for a fault or, if it is a tie, does not close.
+    saves_fuses
+        Whether its recloser trips before the fuses below it can blow.
+    temporary_faults_per_year, temporary_faults_per_km_year
+        Faults that need no repair, such as a branch that touches the line.
+    reset_time_h
+        Hours to replace a fuse, or close a breaker, after a temporary fault that no recloser
+        cleared. The default is ``switching_time_h``.
     note
         Free text, such as where the data came from.
     """
@@ -65,9 +85,16 @@ class Feeder(Repairable):
     tap_ratio: Positive = 1.0
     cost_per_kwh: NonNegative = 0.0
     failure_rate_per_km_year: NonNegative | None = None
-    protection: Literal["breaker", "fuse", "none"] = "breaker"
+    protection: Literal["breaker", "recloser", "fuse", "none"] = "breaker"
     disconnector: Literal["none", "from", "to", "both"] = "both"
     normally_open: bool = False
+    built: bool = True
+    remote_time_h: NonNegative | None = None
+    stuck_probability: Fraction = 0.0
+    saves_fuses: bool = True
+    temporary_faults_per_year: NonNegative | None = None
+    temporary_faults_per_km_year: NonNegative | None = None
+    reset_time_h: Positive | None = None
     note: str | None = attrs.field(default=None, repr=False)
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -77,9 +104,18 @@ class Feeder(Repairable):
     @property
     def failures_per_h(self) -> float:
         """Failures for each hour of work, whichever way they were given."""
+        if not self.built:
+            return 0.0
         if self.failure_rate_per_km_year is None:
             return super().failures_per_h
         return self.failure_rate_per_km_year * (self.length_km or 0.0) / YEAR_H
+
+    @property
+    def temporary_faults_per_h(self) -> float:
+        """Whichever way they were given. An open tie has none."""
+        per_km = self.temporary_faults_per_km_year
+        per_year = per_km * (self.length_km or 0.0) if per_km else 0.0
+        return 0.0 if self.normally_open else (self.temporary_faults_per_year or per_year) / YEAR_H
 
     @property
     def impedance_ohm(self) -> complex:
@@ -104,6 +140,7 @@ class Feeder(Repairable):
         return (
             (*FAILURE_FIELDS, "failure_rate_per_km_year"),
             REPAIR_FIELDS,
+            ("temporary_faults_per_year", "temporary_faults_per_km_year"),
             ("capacity_kw", "ampacity_a"),
             ("reactance_ohm", "reactance_ohm_per_km"),
             ("resistance_ohm", "resistance_ohm_per_km"),
@@ -112,9 +149,13 @@ class Feeder(Repairable):
     def _faults(self) -> Iterator[Fault]:
         if self.from_node == self.to_node:
             yield fault("to_node", f"is {self.to_node!r}, like from_node; join two different nodes")
-        for name in ("reactance_ohm_per_km", "resistance_ohm_per_km", "failure_rate_per_km_year"):
+        for name in PER_KM_FIELDS:
             if self.length_km is None and getattr(self, name) is not None:
                 yield fault("length_km", f"is missing, and {name} needs it")
+        if not (self.built or self.normally_open):
+            yield fault("normally_open", "must be true for a feeder that is not built")
+        if self.temporary_faults_per_h and not (self.reset_time_h or self.switching_time_h):
+            yield fault("reset_time_h", "is missing; temporary faults need it or switching_time_h")
         if has_own_limit(self) and self.capacity_kw is None and self.ampacity_a is None:
             yield fault("capacity_kw", "is missing, and limit_scale needs it or ampacity_a")
         yield from super()._faults()

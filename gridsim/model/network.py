@@ -22,6 +22,7 @@ from gridsim.model.feeder import Feeder
 from gridsim.model.names import Name, as_name, optional_name, unique_names
 
 MAX_NODES = 200_000
+MAX_REMOTE_TIMES = 60  # each is a stage of an outage
 LOAD_CLASSES: dict[str, type["Load"]] = {}
 
 
@@ -84,6 +85,8 @@ class Load(Checked):
         Its weight in SAIFI and SAIDI.
     unserved_cost_per_kwh
         Replaces the study's cost of unserved energy for this load.
+    damage
+        The name of the study's damage function that prices its interruptions.
     reactive_kvar
         Reactive demand at ``power_kw``, for AC power flow. It scales with the power served.
     note
@@ -97,6 +100,7 @@ class Load(Checked):
     std_fraction: NonNegative = 0.0
     customers: Count = 1
     unserved_cost_per_kwh: NonNegative | None = None
+    damage: Name | None = attrs.field(default=None, converter=optional_name)
     reactive_kvar: float = 0.0
     note: str | None = attrs.field(default=None, repr=False)
 
@@ -144,6 +148,8 @@ class Network(Checked):
         Nominal line voltage. Needed by ampacities and by AC power flow.
     islanding
         Whether nodes with no path to a working main supply may run on their own sources.
+    split_restoration
+        Whether a disconnector may open to share a cut-off area between ties that are too weak.
     frequency_hz
         For the capacitance of feeders in AC power flow.
     """
@@ -154,6 +160,7 @@ class Network(Checked):
     loads: tuple[Load, ...] = attrs.field(default=(), converter=as_tuple)
     sources: tuple[Source, ...] = attrs.field(default=(), converter=as_tuple)
     islanding: bool = True
+    split_restoration: bool = False
     frequency_hz: Positive = 50.0
 
     @functools.cached_property
@@ -198,6 +205,9 @@ class Network(Checked):
             for row, part in enumerate(getattr(self, table)):
                 if self.node_names and part.node not in self.node_voltages_kv:
                     yield Fault((table, row, "node"), unknown("node", part.node, self.node_names))
+        if len({feeder.remote_time_h for feeder in self.feeders}) > MAX_REMOTE_TIMES:
+            message = f"takes over {MAX_REMOTE_TIMES} different values; round them"
+            yield Fault(("feeders", "remote_time_h"), message)
         yield from self._electrical_faults()
 
     def _electrical_faults(self) -> Iterator[Fault]:

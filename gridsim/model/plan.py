@@ -33,7 +33,7 @@ def _as_units(units: Mapping[Any, Any]) -> FrozenDict[Slot, int]:
 
 @attrs.frozen(repr=False)
 class Plan(Mapping[Slot, int]):
-    """Units to build, as ``{(node, technology): units}``. It reads like that dict."""
+    """What to build, as ``{(node, technology): units, (feeder, upgrade): 1}``, read like a dict."""
 
     units: Mapping[Slot, int] = attrs.field(factory=dict, converter=_as_units)
 
@@ -90,7 +90,7 @@ def _as_node_limit(limit: Any) -> int | Mapping[str, int] | None:
 
 @attrs.frozen(kw_only=True, repr=False)
 class Candidate(Checked):
-    """Where a technology may be built, and how much of it.
+    """Where a technology or an upgrade may be built, and how much of it.
 
     Parameters
     ----------
@@ -98,6 +98,8 @@ class Candidate(Checked):
         Over all nodes. The default is no limit but the budget.
     nodes
         The default is all of them.
+    feeders
+        For an upgrade, in place of ``nodes``. The default is all that it would change.
     max_units_per_node
         One limit for every node, or ``{node: limit}`` for some.
     max_sites
@@ -108,6 +110,7 @@ class Candidate(Checked):
 
     max_units: Count | None = None
     nodes: tuple[Name, ...] | None = attrs.field(default=None, converter=_as_names)
+    feeders: tuple[Name, ...] | None = attrs.field(default=None, converter=_as_names)
     max_units_per_node: Count | Mapping[str, int] | None = attrs.field(
         default=None, converter=_as_node_limit
     )

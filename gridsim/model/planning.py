@@ -8,6 +8,7 @@ from gridsim.core.checks import Checked
 from gridsim.model.failure import short_repr
 
 Method = Literal["hcde", "de", "exact"]
+Goal = Literal["cost", "saifi", "saidi", "ens", "damage"]
 Sampling = Literal["auto", "plain", "stratified", "chronological"]
 
 
@@ -23,9 +24,14 @@ class Planning(Checked):
         ``"plain"`` draws independent hours, as the paper does. ``"stratified"`` forces every
         failure and weighs the hours. ``"chronological"`` takes runs of consecutive hours.
         ``"auto"`` takes that if the study can hold energy, and otherwise stratified.
+    objective
+        What to minimise within the budget: the global ``"cost"``; ``"saifi"``, ``"saidi"`` or
+        energy not supplied, ``"ens"``; or ``"damage"``, the investment plus what interruptions
+        cost by the study's damage functions.
     """
 
     method: Method = "hcde"
     sampling: Sampling = "auto"
+    objective: Goal = "cost"
 
     __repr__ = short_repr

@@ -1,5 +1,6 @@
 """A study: a network, its technologies, the weather and the economics."""
 
+import functools
 import math
 import typing
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -9,10 +10,11 @@ import attrs
 import numpy as np
 
 from gridsim.core.arrays import Floats
-from gridsim.core.checks import Bounds, Checked, alternatives, field_types
+from gridsim.core.checks import Bounds, Checked, NonNegative, alternatives, field_types
 from gridsim.core.display import Rows, Summarised
 from gridsim.core.errors import Fault, InputError, listing, refuse, unknown
 from gridsim.core.frozen import FrozenDict, as_tuple
+from gridsim.model.damage import DamageFunction
 from gridsim.model.economics import Economics
 from gridsim.model.failure import has_own_limit
 from gridsim.model.feeder import Feeder
@@ -22,6 +24,7 @@ from gridsim.model.plan import Candidate
 from gridsim.model.planning import Planning
 from gridsim.model.source import PowerSource
 from gridsim.model.timeseries import TimeSeries
+from gridsim.model.upgrade import Upgrade, offer_faults, usual_feeders
 from gridsim.model.weather import Weather
 
 
@@ -45,8 +48,15 @@ class Study(Checked, Summarised):
     ----------
     technologies
         Each ``PowerSource`` by name: those in the network, and those that a plan may add.
+    upgrades
+        Each ``Upgrade`` by name.
     candidates
-        The limits of each technology that a plan may add.
+        The limits of each technology or upgrade that a plan may add.
+    damage
+        Each ``DamageFunction`` by the name that loads give.
+    momentary_h
+        Interruptions no longer than this count in MAIFI, and not in SAIFI or SAIDI. IEEE 1366 sets
+        it at five minutes, ``5 / 60``.
     profiles
         Daily profiles by name: 24 values, the first for 00:00 to 01:00.
     power_flow
@@ -64,7 +74,10 @@ class Study(Checked, Summarised):
     power_flow: Literal["dc", "ac"] = "dc"
     voltage_limits_pu: tuple[float, float] | None = attrs.field(default=None, converter=as_limits)
     technologies: Mapping[str, PowerSource] = attrs.field(factory=dict, converter=_by_name)
+    upgrades: Mapping[str, Upgrade] = attrs.field(factory=dict, converter=_by_name)
     candidates: Mapping[str, Candidate] = attrs.field(factory=dict, converter=_by_name)
+    damage: Mapping[str, DamageFunction] = attrs.field(factory=dict, converter=_by_name)
+    momentary_h: NonNegative = 0.0
     economics: Economics = Economics()
     weather: Weather = Weather()
     planning: Planning = Planning()
@@ -85,7 +98,7 @@ class Study(Checked, Summarised):
         return self.replace(weather=self.weather.replace(**changes))
 
     def with_planning(self, **changes: Any) -> "Study":
-        """A copy with its default ``method`` or ``sampling`` changed."""
+        """A copy with its default ``method``, ``sampling`` or ``objective`` changed."""
         return self.replace(planning=self.planning.replace(**changes))
 
     def with_feeders(
@@ -117,10 +130,29 @@ class Study(Checked, Summarised):
             technology = self.technologies[name]
         return self.replace(technologies={**self.technologies, name: technology.replace(**changes)})
 
+    def with_upgrade(self, name: str, upgrade: Upgrade | None = None, /, **changes: Any) -> "Study":
+        """A copy with an upgrade added or replaced, or with these fields of it changed."""
+        upgrade = upgrade or self.upgrades.get(name)
+        if upgrade is None and "set" not in changes:
+            raise InputError(f"{unknown('upgrade', name, self.upgrades)} (a new one needs set)")
+        upgrade = upgrade.replace(**changes) if upgrade else Upgrade(**changes)
+        return self.replace(upgrades={**self.upgrades, name: upgrade})
+
     def with_candidate(self, name: str, /, **limits: Any) -> "Study":
-        """A copy in which a plan may build this technology, with these ``Candidate`` fields."""
+        """A copy in which a plan may build this, within these ``Candidate`` fields."""
         candidate = self.candidates.get(name, Candidate()).replace(**limits)
         return self.replace(candidates={**self.candidates, name: candidate})
+
+    @functools.cached_property
+    def upgrade_feeders(self) -> dict[str, tuple[str, ...]]:
+        """For each upgrade that is a candidate, the feeders on which a plan may build it."""
+        return {
+            name: usual_feeders(self.upgrades[name], self.network)
+            if candidate.feeders is None
+            else candidate.feeders
+            for name, candidate in self.candidates.items()
+            if name in self.upgrades
+        }
 
     def _faults(self) -> Iterator[Fault]:
         for name, technology in self.technologies.items():
@@ -134,6 +166,8 @@ class Study(Checked, Summarised):
                 yield Fault(("sources", row, "technology"), message)
         for name, candidate in self.candidates.items():
             yield from (f.inside("candidates", name) for f in self._limit_faults(name, candidate))
+        yield from self._upgrade_faults()
+        yield from self._damage_faults()
         yield from voltage_limit_faults(self.voltage_limits_pu)
         yield from self._profile_faults()
         if self.power_flow == "ac":
@@ -162,14 +196,46 @@ class Study(Checked, Summarised):
                     message = "two main supplies at this node hold different voltages; use one"
                     yield Fault(("sources", row, "node"), message)
 
+    def _upgrade_faults(self) -> Iterator[Fault]:
+        for name, upgrade in self.upgrades.items():
+            if not isinstance(upgrade, Upgrade):
+                yield Fault(("upgrades", name), f"is {upgrade!r}; give an Upgrade")
+                return
+            if name in self.technologies:
+                yield Fault(("upgrades", name), "is also a technology; rename one of them")
+        for name, upgrade in self.upgrades.items():
+            found = offer_faults(upgrade, self.network, self.upgrade_feeders.get(name, ()))
+            yield from (each.inside("upgrades", name) for each in found)
+
+    def _damage_faults(self) -> Iterator[Fault]:
+        for name, function in self.damage.items():
+            if not isinstance(function, DamageFunction):
+                yield Fault(("damage", name), f"is {function!r}; give a DamageFunction")
+        for row, load in enumerate(self.network.loads):
+            if load.damage is not None and load.damage not in self.damage:
+                message = unknown("damage function", load.damage, self.damage)
+                yield Fault(("loads", row, "damage"), message)
+
     def _limit_faults(self, name: str, candidate: Candidate) -> Iterator[Fault]:
-        if name not in self.technologies:
-            yield Fault((), unknown("technology", name, self.technologies))
-        elif self.technologies[name].is_main_supply and not self.network.islanding:
-            yield Fault((), "a main supply can be a candidate only with islanding = true")
+        if name not in self.technologies and name not in self.upgrades:
+            kind = "technology or upgrade" if self.upgrades else "technology"
+            yield Fault((), unknown(kind, name, [*self.technologies, *self.upgrades]))
         if not isinstance(candidate, Candidate):
             yield Fault((), f"is {candidate!r}; give a Candidate")
             return
+        if name in self.upgrades:
+            for field in ("nodes", "max_units_per_node", "max_sites", "site_cost"):
+                if getattr(candidate, field) != getattr(Candidate(), field):
+                    yield Fault((field,), "is for a technology; give feeders and max_units")
+            for feeder in sorted({*(candidate.feeders or ())} - {*self.network.feeder_names}):
+                yield Fault(("feeders",), unknown("feeder", feeder, self.network.feeder_names))
+            return
+        if candidate.feeders is not None:
+            yield Fault(("feeders",), "is for an upgrade; give nodes")
+        if not self.network.islanding and getattr(
+            self.technologies.get(name), "is_main_supply", False
+        ):
+            yield Fault((), "a main supply can be a candidate only with islanding = true")
         for field in ("nodes", "max_units_per_node"):
             nodes = getattr(candidate, field)
             for node in nodes if isinstance(nodes, Iterable) else ():
