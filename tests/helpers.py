@@ -186,3 +186,48 @@ def sunny():
             )
         },
     )
+
+
+def random_devices(seed, nodes, detailed=True):
+    """A tree with ties and no limits, whose devices stick, reclose and are switched remotely."""
+    rng = np.random.default_rng(seed)
+
+    def detail():
+        return (
+            {
+                "stuck_probability": rng.choice([0, 0.2]),
+                "remote_time_h": [None, None, 0.1, 0.4][rng.integers(4)],
+                "temporary_faults_per_year": rng.choice([0, 1]),
+            }
+            if detailed
+            else {}
+        )
+
+    names = ["s", *map(str, range(1, nodes))]
+    kinds = ["none", "none", "fuse", "recloser" if detailed else "none"]
+    feeders = [
+        line(
+            *rng.permutation([names[rng.integers(node)], names[node]]).tolist(),
+            protection=rng.choice(kinds).item(),
+            disconnector=rng.choice(["none", "none", "from", "to"]).item(),
+            failure_rate_per_year=rng.uniform(0.1, 0.5),
+            repair_time_h=rng.uniform(2, 8),
+            switching_time_h=rng.choice([1, 1, 9]),
+            **detail(),
+        )
+        for node in range(1, nodes)
+    ]
+    for _ in range(rng.integers(3)):
+        ends = rng.choice(names, 2, replace=False).tolist()
+        feeders.append(line(*ends, normally_open=True, **detail()))
+    loads = [
+        gs.Load(
+            node=n,
+            power_kw=rng.uniform(5, 40),
+            customers=int(rng.integers(1, 50)),
+            damage=[None, "shop"][rng.integers(2)],
+        )
+        for n in names[1:]
+    ]
+    shop = gs.DamageFunction(duration_h=[0, 1, 4], cost_per_kw=[1, 8, 12])
+    return tiny(feeders, loads, economics=PRICED, damage={"shop": shop})

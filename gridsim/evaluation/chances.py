@@ -6,8 +6,9 @@ import numpy as np
 
 from gridsim.arrays.layout import Layout
 from gridsim.core.streams import stream
-from gridsim.operation.failures import faulted_h
-from gridsim.operation.steps import FAULTED, ISOLATED, WORKING
+from gridsim.operation.outages import Outages, Way, faulted_h, is_detailed
+from gridsim.operation.protection import Protection
+from gridsim.operation.steps import FAULTED, ISOLATED, STUCK, WORKING
 
 
 class Chances:
@@ -21,6 +22,23 @@ class Chances:
         self._working = np.array([part.availability for part in parts], float)
         self.out = self._working * [part.failures_per_h * part.mean_outage_h for part in parts]
         self.faulted = self._working * [part.failures_per_h * faulted_h(part) for part in parts]
+        self.ways: dict[int, list[tuple[float, Way]]] = {}  # each with its share of all time
+        if is_detailed(network.feeders):
+            outages = Outages(Protection(layout), layout.technologies)
+            for part in range(len(parts)):
+                self.ways[part] = [
+                    (self._working[part] * per_h * way.course.mean_h, way)
+                    for per_h, way in outages.faults(part)
+                    if way.course
+                ]
+            blown = np.array([sum(s for s, _ in ways) for ways in self.ways.values()]) - self.out
+            blown[blown < 1e-9 * self.out] = 0  # what temporary faults add
+            self._working, self.out, self.faulted = (
+                self._working - blown,
+                self.out + blown,
+                self.faulted + blown,
+            )
+        self._stages: dict[tuple[int, int], tuple[Any, list[tuple[int, list[int]]]]] = {}
 
     def draw(self, key: tuple[Any, ...], hours: int) -> Any:
         """Conditions, hour by part. Each part draws from its own stream."""
@@ -33,3 +51,29 @@ class Chances:
         is_faulted = 1 - luck[row, hour] <= self.faulted[failing[row]]
         conditions[hour, failing[row]] = np.where(is_faulted, FAULTED, ISOLATED)
         return conditions
+
+    def refine(self, key: tuple[Any, ...], conditions: Any) -> None:
+        """Draw, for each part that is out, how far remote switching has got and what has stuck."""
+        if not self.ways:
+            return
+        hours, parts = np.nonzero(conditions)
+        luck = stream(*key, "ways").random(len(conditions))[hours]
+        for hour, part, condition, number in zip(
+            hours, parts, conditions[hours, parts], luck, strict=True
+        ):
+            cumulative, stages = self._stages_of(int(part), int(condition))
+            stage, stuck = stages[cumulative[:-1].searchsorted(number * cumulative[-1])]
+            conditions[hour, part] = stage | (conditions[hour, part] & STUCK)
+            conditions[hour, stuck] |= STUCK
+
+    def _stages_of(self, part: int, kind: int) -> tuple[Any, list[tuple[int, list[int]]]]:
+        if (part, kind) not in self._stages:
+            found = [
+                (share * hours / way.course.mean_h, (condition, list(way.stuck)))
+                for share, way in self.ways[part]
+                if way.course
+                for condition, hours in zip(way.course.conditions, way.course.stages_h, strict=True)
+                if (condition == ISOLATED) == (kind == ISOLATED)
+            ] or [(1.0, (kind, []))]
+            self._stages[part, kind] = np.cumsum([s for s, _ in found]), [s for _, s in found]
+        return self._stages[part, kind]

@@ -6,6 +6,7 @@ cost for each hour, times the chance that its part is the first one out, is its 
 Runs come in pairs, as stratified snapshots do.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -20,15 +21,15 @@ from gridsim.evaluation.chances import Chances
 from gridsim.evaluation.strata import cuts
 from gridsim.model.failure import Repairable
 from gridsim.operation.failures import Forest
+from gridsim.operation.outages import QUANTILES, Course, Way, course_of
 from gridsim.operation.protection import Protection
-from gridsim.operation.steps import FAULTED, ISOLATED, WORKING, Steps
+from gridsim.operation.steps import ISOLATED, STUCK, WORKING, Steps
 from gridsim.operation.trading import Inputs
 
 _WHOLE_H, _LATER_STEPS = 24, 12  # an outage is followed step by step for a day, and then in leaps
 _OUTAGES_FOR_A_PART, _FEWEST_OUTAGES = 8, 200
 _USUAL_WEEKS = 16
 _MOST_FOR_SOURCES = 0.2  # beyond this chance, further sources fail for whole runs, as drawn
-_QUANTILES = (np.arange(4096) + 0.5) / 4096
 
 
 class Runs:
@@ -57,14 +58,16 @@ class Runs:
             np.arange(self.first[-1]),
             np.full(self.first[-1], self._step_h),
         )
-        self._rank, self._is_faulted = (
+        self._rank, self._condition = (
             np.full(self.healthy, len(parts)),
-            np.zeros(len(self.tick), bool),
+            np.zeros(len(self.tick), np.int8),
         )
+        self._stuck: dict[int, list[int]] = {}  # by run
         if parts:
             every = *layout.study.network.feeders, *layout.technologies
             spare = max(most - len(self.tick), most // 3)
-            self._add_outages([every[part] for part in parts], first_out, harm, spare, scale)
+            ways = [chances.ways.get(p) or [(1.0, Way(1.0, course_of(every[p])))] for p in parts]
+            self._add_outages([every[p] for p in parts], ways, first_out, harm, spare, scale)
 
     def _lay_out_healthy(
         self, cycle: int, has_chance: bool, most: int, has_outages: bool, scale: float | None
@@ -107,7 +110,13 @@ class Runs:
         self.weights: Floats = lengths[self.outcome_run] / lengths[self.outcome_run].sum()
 
     def _add_outages(
-        self, parts: list[Repairable], chance: Floats, harm: Floats, spare: int, scale: float | None
+        self,
+        parts: list[Repairable],
+        ways: list[list[tuple[float, Way]]],
+        chance: Floats,
+        harm: Floats,
+        spare: int,
+        scale: float | None,
     ) -> None:
         needs, rng = chance * harm, self._rng
         longest = round(_WHOLE_H / self._step_h)
@@ -124,45 +133,49 @@ class Runs:
         rank = np.searchsorted(starts[1:-1], places, "right")
         quantile = (places - starts[rank]) / chance[rank]
         begins = rng.integers(len(self.tick), size=2 * cells)
-        pieces, spells = [], {}
+        pieces: list[tuple[Ints, Floats, Any]] = []
         for number, share, begin in zip(rank.tolist(), quantile, begins.tolist(), strict=True):
-            if number not in spells:
-                spells = {number: _spells_h(parts[number])}
-            lengths_h, cumulative = spells[number]
-            length_h = lengths_h[np.searchsorted(cumulative[:-1], share)]
-            pieces.append(self._outage(parts[number], length_h, begin, longest))
-        tick, duration_h, is_faulted = zip(*pieces, strict=True)
+            ends = np.append(0, np.cumsum([time for time, _ in ways[number]]))
+            which = int(np.searchsorted(ends[1:-1], share * ends[-1]))
+            way, within = (
+                ways[number][which][1],
+                (share * ends[-1] - ends[which]) / np.diff(ends)[which],
+            )
+            assert way.course
+            lengths_h, cumulative = _spells_h(way.course)
+            if way.stuck:
+                self._stuck[self.healthy + len(pieces)] = list(way.stuck)
+            length_h = lengths_h[np.searchsorted(cumulative[:-1], within)]
+            pieces.append(self._outage(way.course, length_h, begin, longest))
+        tick, duration_h, condition = zip(*pieces, strict=True)
         self.outcome_run = np.append(self.outcome_run, self.healthy + np.arange(len(pieces)))
         self.first = np.append(self.first, self.first[-1] + np.cumsum(list(map(len, tick))))
         self.tick, self.duration_h = (
             np.hstack([self.tick, *tick]),
             np.hstack([self.duration_h, *duration_h]),
         )
-        self._is_faulted = np.hstack([self._is_faulted, *is_faulted])
+        self._condition = np.hstack([self._condition, *condition])
         self.weights, self._rank = np.append(self.weights, weights), np.append(self._rank, rank)
 
     def _outage(
-        self, part: Repairable, length_h: float, begin: int, longest: int
+        self, course: Course, length_h: float, begin: int, longest: int
     ) -> tuple[Ints, Floats, Any]:
-        """Its steps: their ticks, their lengths, and whether it is not yet isolated."""
+        """Its steps: their ticks, their lengths, and the part's condition."""
         ticks = math.ceil(length_h / self._step_h)
         later: Any = (
             np.linspace(longest, ticks, _LATER_STEPS, endpoint=False).round()
             if ticks > longest
             else []
         )
-        switching_h = (
-            part.switching_time_h if part.switching_time_h < part.mean_outage_h else np.inf
-        )
         edges_h: Any = np.concatenate([np.arange(min(ticks, longest)), later]) * self._step_h
-        edges_h = np.unique(np.append(edges_h, [length_h, min(switching_h, length_h)]))
+        edges_h = np.unique(np.append(edges_h, np.minimum([length_h, *course.starts_h], length_h)))
         duration_h = np.diff(edges_h)
         # A leap takes the loads of any one of its steps.
         offset = (edges_h[:-1] + duration_h * self._rng.random(len(duration_h))) // self._step_h
         return (
             self.onward(np.array(begin), offset.astype(np.int64)),
             duration_h,
-            edges_h[:-1] < switching_h,
+            np.take(course.conditions, np.searchsorted(course.starts_h, edges_h[:-1], "right") - 1),
         )
 
     def onward(self, tick: Ints, steps: Ints) -> Ints:
@@ -186,7 +199,9 @@ class Runs:
         conditions[rank <= self._rank[:, None]] = WORKING
         conditions = conditions.repeat(lengths, axis=0)
         step, part = np.nonzero((rank == self._rank[:, None]).repeat(lengths, axis=0))
-        conditions[step, part] = np.where(self._is_faulted[step], FAULTED, ISOLATED)
+        conditions[step, part] = self._condition[step]
+        for run, devices in self._stuck.items():
+            conditions[self.first[run] : self.first[run + 1], devices] |= STUCK
         return attrs.evolve(
             Steps.hours(self.tick, conditions, layout.is_switched), duration_h=self.duration_h
         )
@@ -225,11 +240,11 @@ def _outage_order(layout: Layout, chances: Chances) -> tuple[list[int], Floats]:
     return parts, harm[parts]
 
 
-def _spells_h(part: Repairable) -> tuple[Floats, Floats]:
+@functools.lru_cache(64)
+def _spells_h(course: Course) -> tuple[Floats, Floats]:
     """Lengths of outages, and the share of all the time out that those up to each make."""
-    if part.repair_distribution:
-        lengths_h = np.maximum(part.repair_distribution.quantiles_h(_QUANTILES), 1e-9)
+    if course.law:
+        lengths_h = np.maximum(course.law.quantiles_h(QUANTILES), 1e-9)
     else:
-        least_h = part.switching_time_h if part.switching_time_h < part.mean_outage_h else 0.0
-        lengths_h = least_h - (part.mean_outage_h - least_h) * np.log1p(-_QUANTILES)
+        lengths_h = course.least_h - (course.mean_h - course.least_h) * np.log1p(-QUANTILES)
     return lengths_h, lengths_h.cumsum() / lengths_h.sum()

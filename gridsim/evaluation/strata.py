@@ -23,7 +23,7 @@ from gridsim.core.arrays import Floats, Ints
 from gridsim.evaluation.chances import Chances
 from gridsim.operation.failures import Forest
 from gridsim.operation.protection import Protection
-from gridsim.operation.steps import FAULTED, ISOLATED, WORKING
+from gridsim.operation.steps import FAULTED, ISOLATED, REMOTE, WORKING
 from gridsim.operation.trading import Inputs
 
 # The groups of strata along the line, the rarest first so that rounding spares them.
@@ -54,6 +54,8 @@ class Strata:
         zone, harm = {}, {}
         for condition, zones in forest.zones.items():
             zone[condition] = np.append(zones.zone, -2 - np.arange(len(layout.sites)))
+            if chances.ways or layout.study.upgrades:  # parts have, or may get, ways of their own
+                zone[condition] = np.arange(len(chances.out))
             harm[condition] = np.append(lost[zones.top], lost[layout.site_node])
 
         out, names = chances.out, chances.names
@@ -103,9 +105,12 @@ class Strata:
         inputs = Inputs.of(probe)
         self._stake = _worth_ratio(layout, inputs) * sum(s.chance * s.harm for s in strata[:-1])
         # With one cell for each different hour, a stratum with one part out or none is exact.
-        self._variety = (
-            _different_hours(probe, inputs) if len(parts) == np.count_nonzero(out) else 0
+        has_luck = len(parts) < np.count_nonzero(out) or any(
+            len(ways) > 1
+            or any(way.course and max(way.course.conditions) >= REMOTE for _, way in ways)
+            for ways in chances.ways.values()
         )
+        self._variety = 0 if has_luck else _different_hours(probe, inputs)
 
     @property
     def wanted_snapshots(self) -> int:
@@ -121,11 +126,9 @@ class Strata:
         least = 2 * max(100, 2 * self._counts.sum(), 1.25 * len(self._by_hour))
         return snapshots < min(least, self.wanted_snapshots)
 
-    def edges(self, cells: int) -> Floats:
-        """Where to cut the line."""
+    def allotted(self, cells: int) -> tuple[Ints, bool]:
+        """The cells of each group, and whether they meet every different hour."""
         table, counts = self._table, self._counts
-        if cells < np.count_nonzero(counts):
-            return np.linspace(0, 1, cells + 1)
         shares = np.maximum(np.bincount(table.group, table.chance) / 2, _LEAST_SHARES) * (
             counts > 0
         )
@@ -140,8 +143,22 @@ class Strata:
             shares[:_CALM] *= np.clip(self._stake**0.5, 0.15, 1)
         if not is_exact and cells >= 1.25 * len(self._by_hour) + least.sum():
             least[_CALM] = len(self._by_hour)
+        return _apportion(cells, shares, least), is_exact
+
+    def edges(self, cells: int, like: "Strata | None" = None) -> Floats:
+        """Where to cut the line. With nothing out, it meets the same hours as ``like`` does."""
+        table, counts = self._table, self._counts
+        if cells < np.count_nonzero(counts):
+            return np.linspace(0, 1, cells + 1)
+        allotted, is_exact = self.allotted(cells)
+        if like and not is_exact and counts[:_CALM].any() and cells >= len(counts):
+            least, calm = np.minimum(counts[:_CALM], 1), like.allotted(cells)[0][_CALM]
+            if cells - calm >= least.sum():
+                allotted = np.append(
+                    _apportion(cells - calm, allotted[:_CALM].astype(float), least), calm
+                )
         edges = [np.zeros(1)]
-        for group, count in enumerate(_apportion(cells, shares, least)):
+        for group, count in enumerate(allotted):
             if count:
                 (members,) = np.nonzero(np.equal(table.group, group))
                 starts = self._starts[members[0] : members[-1] + 2]

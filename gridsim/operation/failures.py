@@ -1,4 +1,4 @@
-"""Single failures: how long each stage lasts, and which ones leave the network in one state."""
+"""The network as a forest, and which single failures leave it in one state."""
 
 from typing import NamedTuple
 
@@ -9,21 +9,8 @@ from scipy.sparse.csgraph import connected_components
 from gridsim.arrays.layout import Layout
 from gridsim.core import graph
 from gridsim.core.arrays import Bools, Floats, Ints
-from gridsim.model.failure import Repairable
-from gridsim.operation.protection import Wiring
 from gridsim.operation.steps import FAULTED, ISOLATED
-
-_QUANTILES = (np.arange(4096) + 0.5) / 4096
-
-
-def faulted_h(part: Repairable) -> float:
-    """The mean hours of an outage that pass before it is isolated. The rest pass after."""
-    if part.switching_time_h >= part.mean_outage_h:
-        return part.mean_outage_h  # nobody switches around a fault that is quicker to repair
-    if part.repair_distribution and part.switching_time_h:
-        outages_h = part.repair_distribution.quantiles_h(_QUANTILES)
-        return float(np.minimum(outages_h, part.switching_time_h).mean())
-    return part.switching_time_h
+from gridsim.operation.switching import Wiring
 
 
 class Zones(NamedTuple):

@@ -10,6 +10,9 @@ from gridsim.core.arrays import Bools, Floats, Ints
 
 # A faulted part still holds its protection open. An isolated one has been switched out.
 WORKING, FAULTED, ISOLATED = 0, 1, 2
+# Between the two, REMOTE + n says that the n + 1 quickest kinds of remote switch have operated.
+REMOTE = 3
+STUCK = 64  # added to any of these: its device did not open or, for a tie, it did not close
 
 Failures = frozenset[tuple[int, int]]  # (part, condition) of feeders and main supplies
 

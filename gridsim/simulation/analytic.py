@@ -1,9 +1,9 @@
 """Classical first-order failure-mode analysis, on the simulation's protection and dispatch."""
 
+import itertools
 from collections.abc import Iterator, Mapping
 
 import numpy as np
-from scipy.special import ndtr
 
 from gridsim.arrays.layout import Layout
 from gridsim.arrays.review import cautions
@@ -13,18 +13,17 @@ from gridsim.core.errors import warn
 from gridsim.core.estimate import Estimate
 from gridsim.model.plan import Slot, as_plan
 from gridsim.model.study import Study
-from gridsim.operation.failures import faulted_h
 from gridsim.operation.operator import Operator
+from gridsim.operation.outages import Outages
 from gridsim.operation.shortfall import yearly_shortfall_note
-from gridsim.operation.steps import FAULTED, ISOLATED
 from gridsim.simulation.failure_modes import REMEDY, FailureModes
+from gridsim.simulation.measures import DAMAGE, ENS, FIVE_MINUTES_H, SAIFI, Measures
+from gridsim.simulation.notes import idle_device_notes, threshold_notes
 from gridsim.simulation.result import Reliability, component_table, load_table
-from gridsim.simulation.simulator import customers_of
-from gridsim.simulation.stage import Roster
 
 
 def analytic_reliability(
-    study: Study, plan: Mapping[Slot, int] | None = None, *, momentary_h: float = 0.0
+    study: Study, plan: Mapping[Slot, int] | None = None, *, momentary_h: float | None = None
 ) -> Reliability:
     """The classical indices at once, from one failure at a time and mean repair times.
 
@@ -33,82 +32,97 @@ def analytic_reliability(
     in ``simulate``, and is compared with mean durations.
     """
     require("study", study, Study)
-    require("momentary_h", momentary_h, NonNegative)
-    plan, weight = as_plan(plan), customers_of(study) / customers_of(study).sum()
-    modes = FailureModes(Operator(Layout(study, plan), plan))
-    layout, roster = modes.layout, Roster(modes.operator)
+    require("momentary_h", momentary_h, NonNegative | None)
+    momentary_h = study.momentary_h if momentary_h is None else momentary_h
+    layout = Layout(study, plan := as_plan(plan))
+    measures, modes = Measures(layout, momentary_h), FailureModes(Operator(layout, plan))
     for message in cautions(layout):
         warn(message)
-    normal, load_kw = modes.normal, _mean_loads_kw(layout)
-    worth = np.array([weight, weight, load_kw])  # of each load, to SAIFI, SAIDI and the energy
-    loads = np.array([0 * normal, YEAR_H * normal, YEAR_H * normal])
-    parts = np.zeros((3, len(roster.names) + 1))
-    parts[:, -1] = (loads * worth).sum(axis=1)
+    loads, parts, short_h = first_order(modes, measures)
+    saifi, saidi_h, ens_kwh, maifi, damage = parts.sum(axis=1)
 
-    # Each failure has two stages, before and after it is isolated. Arrays are by part.
-    failing, per_year = np.array(list(roster.failing), np.int64), np.zeros(len(roster.names))
-    per_year[failing] = [YEAR_H / times.life_h for times in roster.failing.values()]
-    first_h = np.array([faulted_h(part) for part in roster.components])
-    then_h = np.array([part.mean_outage_h for part in roster.components]) - first_h
-    first, then, both = (
-        per_year * np.array([hours > momentary_h, hours * (hours > momentary_h), hours])
-        for hours in (first_h, then_h, first_h + then_h)
-    )
-    short_h, is_simple = 0.0, modes.is_simple(failing, first_h > 0, then_h > 0)
-    simple, forest = failing[is_simple], modes.forest
-    below = np.array(
-        [forest.below(np.bincount(layout.load_node, w, layout.grid.nodes)) for w in worth]
-    )
-    # What stays off after the isolation was off before it too.
-    for stage, hours, amounts in ((FAULTED, first_h, first), (ISOLATED, then_h, both - first)):
-        top = forest.zones[stage].top[simple]
-        parts[:, simple] += amounts[:, simple] * below[:, top]
-        for totals, amount in zip(loads, amounts[:, simple], strict=True):
-            totals += forest.above(np.bincount(top, amount, layout.grid.nodes))[layout.load_node]
-        short_h += (per_year * hours)[simple] @ (below[2, top] > 0)
-    for some, before, after in modes.shed_shares(failing[~is_simple], first_h > 0, then_h > 0):
-        whole = np.minimum(before, after)
-        for amounts, share in ((both, whole), (first, before - whole), (then, after - whole)):
-            loads += amounts[:, some] @ share
-            parts[:, some] += amounts[:, some] * (worth @ share.T)
-        short_h += per_year[some] @ (first_h[some] * before.any(1) + then_h[some] * after.any(1))
-    loads[2] *= load_kw
-
-    notes = list(_notes(roster, parts[0].sum()))
-    if parts[2, -1]:
-        notes.append(yearly_shortfall_note(study, plan, parts[2, -1]))
-    saifi, saidi_h, ens_kwh = parts.sum(axis=1)
+    notes = [*_notes(modes.outages, saifi), *idle_device_notes(layout.study)]
+    if parts[ENS, -1]:
+        notes.append(yearly_shortfall_note(study, plan, parts[ENS, -1]))
+    if momentary_h < FIVE_MINUTES_H and modes.outages.is_detailed:
+        by_standard = first_order(modes, Measures(layout, FIVE_MINUTES_H))[1][SAIFI].sum()
+        notes += threshold_notes(saifi, saifi - by_standard)
     return Reliability(
         saifi=Estimate(saifi),
         saidi_h=Estimate(saidi_h),
         caidi_h=Estimate(saidi_h / saifi if saifi else np.nan),
         asai=Estimate(1 - saidi_h / YEAR_H),
         ens_kwh_per_year=Estimate(ens_kwh),
-        loss_of_load_h_per_year=Estimate(YEAR_H if normal.any() else short_h),
+        loss_of_load_h_per_year=Estimate(YEAR_H if modes.normal.any() else short_h),
+        maifi=Estimate(maifi),
+        damage_per_year=Estimate(damage) if study.damage else None,
+        momentary_h=momentary_h,
         method="analytic",
         plan=plan,
-        loads=load_table(layout, loads, 0 * loads, 0 * normal),
+        loads=load_table(layout, loads, 0 * loads, 0 * modes.normal),
         components=component_table(layout, parts, 0 * parts),
         notes=tuple(notes),
     )
 
 
-def _notes(roster: Roster, saifi: float) -> Iterator[str]:
+def first_order(modes: FailureModes, measures: Measures) -> tuple[Floats, Floats, float]:
+    """The yearly amounts by load, the indices by part, and the hours in which load is shed."""
+    layout, forest, outages, worth = modes.layout, modes.forest, modes.outages, measures.worth
+    loads = np.outer(measures.of_outage(YEAR_H), modes.normal)
+    parts, short_h = np.zeros((len(worth), len(outages.parts) + 1)), 0.0
+    parts[:, -1] = (loads * worth).sum(axis=1)
+    faults = [
+        (part, YEAR_H * per_h, way)
+        for part in range(len(outages.parts))
+        for per_h, way in outages.faults(part)
+    ]
+
+    # A failure that only cuts off subtrees is added up along the tree.
+    is_simple, nodes = modes.simple_parts(), layout.grid.nodes
+    below = np.array([forest.below(np.bincount(layout.load_node, w, nodes)) for w in worth])
+    at_top = np.zeros(below.shape)
+    for part, per_year, way in faults:
+        if is_simple[part] and way.course:
+            # What stays off in a later stage was off in the earlier ones too.
+            added = per_year * np.diff(measures.spells(way.course)[0], axis=0, prepend=0)
+            for condition, amounts in zip(way.course.conditions, added, strict=True):
+                top = forest.zones[condition].top[part]
+                at_top[:, top] += amounts
+                parts[:, part] += amounts * below[:, top]
+                short_h += amounts[ENS] * (below[ENS, top] > 0)
+    loads += np.array([forest.above(each) for each in at_top])[:, layout.load_node]
+
+    for some, shares in modes.shed_shares([each for each in faults if not is_simple[each[0]]]):
+        failed, rates = (np.array([each[column] for each in some]) for column in (0, 1))
+        blinked = np.array([np.zeros(nodes) if w.blinked is None else w.blinked for *_, w in some])
+        layers = [(np.outer(rates, measures.blink), blinked[:, layout.load_node])] * bool(
+            blinked.any()
+        )
+        if len(shares):
+            spells = np.array([measures.spells(way.course) for *_, way in some])
+            spells *= rates[:, None, None, None]
+            layers += [(spells[:, first, last], share) for first, last, share in _layers(shares)]
+            short_h += np.einsum("fss,sf->", spells[..., ENS], shares.any(axis=2))
+        for amounts, share in layers:
+            loads += amounts.T @ share
+            np.add.at(parts.T, failed, amounts * (share @ worth.T))
+    loads[ENS] *= worth[ENS]
+    loads[DAMAGE:] *= worth[DAMAGE:]
+    return measures.folded(loads), measures.folded(parts), short_h
+
+
+def _layers(shares: Floats) -> Iterator[tuple[int, int, Floats]]:
+    """The share of each load that is off from one stage to another, but not before or after."""
+    for first, last in itertools.combinations_with_replacement(range(len(shares)), 2):
+        around = [shares[n] for n in (first - 1, last + 1) if 0 <= n < len(shares)]
+        through = shares[first : last + 1].min(axis=0)
+        yield first, last, np.maximum(through - np.max(around, axis=0), 0) if around else through
+
+
+def _notes(outages: Outages, saifi: float) -> Iterator[str]:
     yield "These are first-order indices: outages never overlap, and loads are at their means."
-    out_share = sum(1 - times.availability for times in roster.failing.values())
-    if roster.failing and not saifi:
+    out_share = sum(1 - part.availability for part in outages.parts)
+    if out_share and not saifi:
         yield f"No single failure interrupts a customer, but two together might; {REMEDY}."
     elif out_share > 0.05:
         yield f"On average {out_share:.2f} parts are out, so overlaps may matter; {REMEDY}."
-
-
-def _mean_loads_kw(layout: Layout) -> Floats:
-    loads = layout.study.network.loads
-    means = {
-        name: (values[layout.cycle_hour] if name in layout.study.profiles else values).mean()
-        for name, values in layout.profiles.items()
-    }
-    mean_kw = np.array([load.power_kw * means.get(load.profile or "", 1.0) for load in loads])
-    std = np.maximum([load.std_fraction for load in loads], 1e-9)
-    # Cutting the noise off at zero raises the mean a little.
-    return mean_kw * (1 + std * np.exp(-0.5 / std**2) / np.sqrt(2 * np.pi) / ndtr(1 / std))

@@ -6,7 +6,7 @@ import numpy as np
 
 from gridsim.core.arrays import Floats, Ints
 from gridsim.operation.operator import Operator
-from gridsim.operation.steps import Steps, distinct
+from gridsim.operation.steps import STUCK, Steps, distinct
 
 # Among parts that cut nothing off by themselves, feeders and supplies come before other sources.
 _LEAST_NETWORK_KW, _SOURCE_KW = 1e-6, 1e-9
@@ -34,7 +34,9 @@ class Blame:
     def shares(self, steps: Steps) -> tuple[Ints, Ints, Floats]:
         """(step, part, share) for every part that is out."""
         present, state = distinct(steps.state)
-        failures = [sorted(steps.failures[number]) for number in present]
+        failures = [
+            sorted(f for f in steps.failures[number] if f[1] != STUCK) for number in present
+        ]
         width = max(map(len, failures), default=0)
         table = np.array(
             [

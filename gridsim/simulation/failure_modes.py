@@ -5,6 +5,7 @@ hour that could be and in the best, and if those differ, in the hours of a whole
 """
 
 import functools
+from collections import defaultdict
 from collections.abc import Iterator
 
 import attrs
@@ -19,14 +20,16 @@ from gridsim.model.failure import has_process
 from gridsim.model.study import own_limit_faults
 from gridsim.operation.failures import Forest
 from gridsim.operation.operator import Operator
-from gridsim.operation.steps import FAULTED, ISOLATED, Steps
+from gridsim.operation.outages import Outages, Way, course_of
+from gridsim.operation.steps import FAULTED, ISOLATED, STUCK, Failures, Steps
 from gridsim.operation.trading import Inputs, Tariffs
 from gridsim.powerflow.links import Links
 
 REMEDY = "use the simulation (--method simulation, or gs.simulate)"
 
 _BATCH_VALUES = 4_000_000  # hours times columns and nodes
-_NO_PART = -1
+
+FaultWay = tuple[int, float, Way]  # a part, and how often a year its faults go this way
 
 
 class FailureModes:
@@ -34,22 +37,34 @@ class FailureModes:
         self.operator, self.layout = operator, operator.layout
         layout, stores = operator.layout, operator.stores
         self.forest = Forest(layout, operator.protection.wiring)
+        self.outages = Outages(operator.protection, layout.technologies)
         self._batch, self._feeders = max(_BATCH_VALUES // layout.width, 24), len(layout.grid.ends)
         self._runs_alone = layout.has_transfer_switch | layout.study.network.islanding
         refuse(own_limit_faults(layout.study, "the analytic method"))
-        self._extremes = _extremes(self._hours())
+        self._extremes = _extremes(self.hours())
         low_kw, high_kw = self._extremes.site_kw
         refuse(dict.fromkeys(_unrepresentable(layout, low_kw)))
         low_kw[stores.sites] = 0
         rated_kw = stores.rated_kw / operator.units[stores.own]
         high_kw[stores.sites] = np.maximum(high_kw[stores.sites], rated_kw)
-        self.normal = self._dispatched([(_NO_PART, ISOLATED)])[0]
+        self.normal = self._dispatched([frozenset()])[0]
 
-    def is_simple(self, parts: Ints, has_first: Bools, has_then: Bools) -> Bools:
-        """Whether each failure cuts off just a subtree, in both stages, and sheds nothing else."""
+    def simple_parts(self) -> Bools:
+        """Whether each failure cuts off just a subtree, in each stage, and sheds nothing else."""
+        is_simple = np.arange(len(self.outages.parts)) < self._feeders
+        if self.outages.is_detailed or not self._is_supplied_in_full:
+            return np.zeros_like(is_simple)
+        courses = [course_of(feeder) for feeder in self.outages.feeders]
+        for stage, is_doubtful in self._doubtful_tops.items():
+            _, top, is_whole = self.forest.zones[stage]
+            happens = np.array([stage in course.conditions for course in courses], bool)
+            is_simple[: self._feeders] &= (is_whole & ~is_doubtful[top]) | ~happens
+        return is_simple
+
+    @functools.cached_property
+    def _doubtful_tops(self) -> dict[int, Bools]:
+        """By stage and node: whether losing its subtree may do more, or less, than darken it."""
         layout, forest, grid = self.layout, self.forest, self.layout.grid
-        if not self._is_supplied_in_full:
-            return np.zeros(len(parts), bool)
 
         def holds(nodes: Ints) -> Bools:
             return forest.below(np.bincount(nodes, minlength=grid.nodes)) > 0
@@ -59,36 +74,35 @@ class FailureModes:
             circuit = Circuit.of(layout)
             is_helped |= holds(np.flatnonzero(circuit.shunt_kvar > 0))
             is_helped |= holds(grid.ends[circuit.charging_kvar > 0].ravel())
-        is_simple = np.zeros(len(has_first), bool)
-        is_simple[: self._feeders] = True
-        for stage, happens, is_doubtful in (
-            (FAULTED, has_first, is_helped),
-            (ISOLATED, has_then, is_helped | holds(grid.ends[~grid.closed].ravel())),
-        ):
-            _, top, is_whole = forest.zones[stage]
-            is_whole = is_whole & ~(is_doubtful | self._shifts_loops)[top]
-            is_simple[: self._feeders] &= is_whole | ~happens[: self._feeders]
-        return is_simple[parts]
+        is_helped |= self._shifts_loops
+        return {FAULTED: is_helped, ISOLATED: is_helped | holds(grid.ends[~grid.closed].ravel())}
 
-    def shed_shares(
-        self, parts: Ints, has_first: Bools, has_then: Bools
-    ) -> Iterator[tuple[Ints, Floats, Floats]]:
-        """Batches of these parts, and the share of each load that each sheds in its two stages."""
-        for start in range(0, len(parts), size := self._batch // 4):
-            some = parts[start : start + size]
-            shares = np.zeros((2, len(some), len(self.normal)))
-            for share, stage, happens in zip(
-                shares, (FAULTED, ISOLATED), (has_first, has_then), strict=True
-            ):
-                zone = np.append(
-                    self.forest.zones[stage].zone, -2 - np.arange(len(self.layout.sites))
-                )
-                (rows,) = np.nonzero(happens[some])
-                _, first, like = np.unique(zone[some[rows]], return_index=True, return_inverse=True)
-                if rows.size:
-                    found = self._shed([(part, stage) for part in some[rows[first]].tolist()])
-                    share[rows] = np.maximum(found - self.normal, 0)[like]
-            yield some, shares[0], shares[1]
+    @functools.cached_property
+    def is_plain_tree(self) -> bool:
+        """Whether any fault only darkens a subtree, wherever the devices stand."""
+        return bool(
+            self._is_supplied_in_full
+            and self.layout.grid.closed.all()
+            and not self.forest.is_looped.any()
+            and not self._doubtful_tops[ISOLATED][self.forest.parent >= 0].any()
+            and np.count_nonzero(self.layout.is_switched) == len(set(self.layout.grid.roots))
+            and not (self._runs_alone & ~self.layout.is_switched).any()
+        )
+
+    def shed_shares(self, faults: list[FaultWay]) -> Iterator[tuple[list[FaultWay], Floats]]:
+        """Batches of faults, and the share of each load that they shed: stage by fault by load."""
+        by_stages = defaultdict(list)
+        for part, per_year, way in faults:
+            conditions = way.course.conditions if way.course else ()
+            states = [self.outages.state(part, each, way.stuck) for each in conditions]
+            by_stages[len(states)].append(((part, per_year, way), states))
+        for stages, alike in by_stages.items():
+            for start in range(0, len(alike), size := max(self._batch // max(2 * stages, 1), 1)):
+                some, stages_of = zip(*alike[start : start + size], strict=True)
+                rows: dict[Failures, int] = {}
+                like = [[rows.setdefault(each, len(rows)) for each in own] for own in stages_of]
+                shed = np.maximum(self._shed(list(rows)) - self.normal, 0) if rows else None
+                yield list(some), np.zeros(0) if shed is None else shed[np.transpose(like)]
 
     @functools.cached_property
     def _is_supplied_in_full(self) -> bool:
@@ -117,11 +131,11 @@ class FailureModes:
         return self._extremes.load_kw[0].sum()
 
     @functools.cached_property
-    def _needs_no_dispatch(self) -> bool:
+    def needs_no_dispatch(self) -> bool:
         """Whether every node with a path to a main supply is served, and no other."""
         layout = self.layout
         supply_kw = self._extremes.site_kw[0] * self.operator.units[layout.site_columns]
-        return bool(
+        return self.is_plain_tree or bool(
             self._is_supplied_in_full
             and not layout.is_ac
             and not layout.grid.cost_per_kwh.any()
@@ -135,17 +149,18 @@ class FailureModes:
             and not (self._runs_alone & ~layout.is_switched).any()
         )
 
-    def _shed(self, states: list[tuple[int, int]]) -> Floats:
-        if not self._needs_no_dispatch:
+    def _shed(self, states: list[Failures]) -> Floats:
+        if not self.needs_no_dispatch:
             return self._dispatched(states)
         supplied = self.operator.protection.during(self._steps(states, 1)).supplied
         return np.where(supplied.take(self.layout.load_node, axis=1), 0.0, 1.0)
 
-    def _steps(self, states: list[tuple[int, int]], ticks: int) -> Steps:
-        """Each (part, condition) at each of the first ticks."""
+    def _steps(self, states: list[Failures], ticks: int) -> Steps:
+        """Each state at each of the first ticks."""
         conditions = np.zeros((len(states), self.operator.protection.parts), np.int8)
-        for row, (part, condition) in zip(conditions, states, strict=True):
-            row[part] = condition * (part != _NO_PART)
+        for row, state in zip(conditions, states, strict=True):
+            for part, condition in state:
+                row[part] |= condition
         steps = Steps.hours(np.zeros(len(states), np.int64), conditions, self.layout.is_switched)
         steps = steps.take(np.arange(len(states)).repeat(ticks))
         return attrs.evolve(steps, tick=np.tile(np.arange(ticks), len(states)))
@@ -154,27 +169,29 @@ class FailureModes:
         market = self.operator.market(steps, inputs)[0]
         return self.operator.shed_share(market, self.operator.clear(market))
 
-    def _dispatched(self, states: list[tuple[int, int]]) -> Floats:
+    def _dispatched(self, states: list[Failures]) -> Floats:
         shares = self._shares(self._steps(states, 2), self._extremes)
         worst, best = shares[::2], shares[1::2]
         for row in np.flatnonzero(np.abs(worst - best).max(axis=1) > 1e-6):
             worst[row] = self._in_every_hour(states[row])
         return worst
 
-    def _in_every_hour(self, state: tuple[int, int]) -> Floats:
+    def _in_every_hour(self, state: Failures) -> Floats:
         """Loads that peak at different times may all be served, though not at their extremes."""
         stores, found = self.operator.stores.sites, None
-        for inputs in self._hours():
+        for inputs in self.hours():
             for store_kw in self._extremes.site_kw[: 2 if len(stores) else 1, stores]:
                 inputs.site_kw[:, stores] = store_kw
                 shares = self._shares(self._steps([state], len(inputs.load_kw)), inputs)
                 found = shares[0] if found is None else found
                 if np.abs(shares - found).max() > 1e-6:
-                    raise InputError(self._refusal(state[0]))
+                    raise InputError(
+                        self._refusal([p for p, condition in state if condition != STUCK])
+                    )
         assert found is not None
         return found
 
-    def _hours(self) -> Iterator[Inputs]:
+    def hours(self) -> Iterator[Inputs]:
         """The study's cycle; with chance in it, a year, or on a large network a part of one."""
         layout, cycle = self.layout, len(self.layout.cycle_hour)
         probe = Draws(layout, np.arange(24) % cycle, (0,), True)
@@ -187,14 +204,14 @@ class FailureModes:
             step = np.arange(start, min(start + self._batch, hours)) % cycle
             yield self.operator.inputs(Draws(layout, step, (start,), True))
 
-    def _refusal(self, part: int) -> str:
+    def _refusal(self, parts: list[int]) -> str:
         layout, (low_kw, high_kw) = self.layout, self._extremes.site_kw
         sites = zip(layout.sites, low_kw < high_kw, strict=True)
         varying = list(dict.fromkeys(name for (_, name), varies in sites if varies))
         if np.ptp(self._extremes.load_kw, axis=0).any():
             varying.append("the loads")
         names = *layout.study.network.feeder_names, *layout.site_names
-        state = "with everything working" if part == _NO_PART else f"with {names[part]} out"
+        state = f"with {names[parts[0]]} out" if parts else "with everything working"
         return (
             f"the analytic method cannot represent this study: {state}, who is supplied "
             f"depends on the hour, through {listing(varying or ['prices'])}; {REMEDY}"

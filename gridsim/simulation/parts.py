@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,12 @@ from gridsim.core.streams import stream, uniforms
 from gridsim.model.conditions import Conditions
 from gridsim.model.site import Process
 from gridsim.model.source import PowerSource
-from gridsim.operation.steps import FAULTED, ISOLATED, WORKING
+from gridsim.operation.outages import Way
+from gridsim.operation.steps import FAULTED, ISOLATED, REMOTE, STUCK, WORKING
 from gridsim.simulation.durations import FailureTimes
 from gridsim.simulation.stage import REFILLED, USUAL, Setting, Stage
 
-STILL_OUT = "still out"
+STILL_OUT, TEMPORARY = "still out", "temporary fault"
 _NO_CREW = "Scripted outages did not wait for the crews. Give them needs_crew=True if they should."
 _AS_FAULTS = (
     "Scripted outages were taken as faults, which trip protection until they are isolated. For "
@@ -46,6 +47,7 @@ class Part:
         self._index, self._is_feeder = index, index < roster.feeders
         self._key = f"feeder {self.name}" if self._is_feeder else f"site {self.name}"
         self._faults = self._isolations = 0  # outages may overlap, such as a scripted one
+        self._stuck, self._remote = 0, list[int]()  # the stages that remote switching has reached
         self._setting, self._stress = USUAL, 1.0
         self._wearing: simpy.Process | None = None
         self._units: list[Part] = []
@@ -53,6 +55,12 @@ class Part:
 
     def _start_failing(self) -> None:
         roster = self._stage.roster
+        if (
+            self._is_feeder
+            and roster.outages.is_detailed
+            and (per_h := roster.outages.feeders[self._index].temporary_faults_per_h)
+        ):
+            self.env.process(self._flash_over(per_h))
         if not (times := roster.failing.get(self._index)):
             return
         if getattr(self.component, "units_fail_apart", False):
@@ -147,7 +155,10 @@ class Part:
             raise InputError(f"{self.name}: {what} needs a technology whose store() gives a Store")
 
     def set_stress(self, factor: float) -> None:
-        """Age ``factor`` times as fast from now on: a constant failure rate is multiplied by it."""
+        """Age ``factor`` times as fast from now on: a constant failure rate is multiplied by it.
+
+        Temporary faults keep their own rate.
+        """
         require("factor", factor, NonNegative)
         self._stress = factor
         for unit in self._units:
@@ -183,10 +194,11 @@ class Part:
         switching_h = 0.0 if is_planned else self.component.switching_time_h
         isolation_h = max(switching_h - past_h, 0.0) if switching_h < duration_h else None
         label = STILL_OUT if past_h else "switched out" if is_planned else "failed"
+        way = Way(1.0, None) if is_planned else None
         span_h = [self.env.now, math.inf]
         if is_planned:
             self._stage.planned.append((self._index, span_h))
-        yield from self._outage(isolation_h, duration_h - past_h, crews, label)
+        yield from self._outage(isolation_h, duration_h - past_h, crews, label, not past_h, way)
         span_h[1] = self.env.now
 
     def _fail_and_repair(self, times: FailureTimes) -> Process:
@@ -197,7 +209,7 @@ class Part:
         if next(luck) < times.availability:
             life_h = times.remaining_life_h(luck)
         else:
-            yield from self._outage(*times.remaining_outage_h(luck), crews)
+            yield from self._outage(*times.remaining_outage_h(luck), crews, is_new=False)
             life_h = next(lives_h)
         while True:
             since_h, stress, self._wearing = env.now, self._stress, env.active_process
@@ -210,15 +222,53 @@ class Part:
             yield from self._outage(times.switching_h, next(outages_h), crews)
             life_h = next(lives_h)
 
+    def _flash_over(self, per_h: float) -> Process:
+        """Temporary faults, which a recloser clears or which hold a device open until its reset."""
+        for number in uniforms(self._stage.key, self._key, "temporary faults"):
+            yield self.env.timeout(-math.log(number) / per_h)
+            way = self._way(is_temporary=True)
+            if not self.working:
+                continue
+            if way.course:
+                self.env.process(self._outage(None, way.course.mean_h, None, TEMPORARY, way=way))
+            else:
+                self._blink(way)
+                self._log("temporary fault cleared")
+
+    @functools.cached_property
+    def _device_luck(self) -> Iterator[float]:
+        return uniforms(self._stage.key, self._key, "devices")
+
+    def _way(self, is_temporary: bool = False) -> Way:
+        number = next(self._device_luck)
+        for way in self._stage.roster.outages.ways(self._index, is_temporary):
+            if (number := number - way.chance) < 0:
+                break
+        return way
+
+    def _blink(self, way: Way) -> None:
+        if way.blinked is not None:
+            self._stage.blinks.append((self.env.now, self._index, way.blinked))
+
     def _outage(
         self,
         switching_h: float | None,
         duration_h: float,
         crews: simpy.Resource | None,
         label: str = "failed",
+        is_new: bool = True,
+        way: Way | None = None,
     ) -> Process:
         """Fail, be isolated after ``switching_h`` unless that is None, and be repaired."""
+        way = way or (self._way() if self._stage.roster.outages.is_detailed else None)
+        reached: list[int] = [FAULTED]  # emptied once remote switching no longer matters
+        if way:
+            self._stick(way, +1)
+            if is_new:
+                self._blink(way)
+            self.env.process(self._switch_remotely(way, is_new, reached))
         if switching_h == 0:
+            reached.clear()
             self._log(label, isolations=+1)
         else:
             self._log(label, faults=+1)
@@ -226,6 +276,7 @@ class Part:
         if switching_h and is_isolated:
             yield self.env.timeout(switching_h)
             duration_h -= switching_h
+            self._forget(reached)
             self._log("isolated", faults=-1, isolations=+1)
         if crews is None:
             yield self.env.timeout(duration_h)
@@ -234,13 +285,40 @@ class Part:
                 yield crew
                 self._log("repair started")
                 yield self.env.timeout(duration_h)
-        self._log("repaired", faults=is_isolated - 1, isolations=-is_isolated)
+        self._forget(reached)
+        ending = "reset" if label is TEMPORARY else "repaired"
+        self._log(ending, faults=is_isolated - 1, isolations=-is_isolated)
+        if way:
+            self._stick(way, -1)
 
-    def _log(self, label: str, faults: int = 0, isolations: int = 0) -> None:
+    def _switch_remotely(self, way: Way, is_new: bool, reached: list[int]) -> Process:
+        start_h = self.env.now
+        for condition, time_h in zip(*way.course[:2], strict=True) if way.course else ():
+            if condition >= REMOTE:
+                yield self.env.timeout(max(start_h + time_h * is_new - self.env.now, 0))
+                if reached:
+                    reached.append(condition)
+                    self._remote.append(condition)
+                    self._log("remote switching")
+
+    def _forget(self, reached: list[int]) -> None:
+        for condition in reached[1:]:
+            self._remote.remove(condition)
+        reached.clear()
+
+    def _stick(self, way: Way, change: int) -> None:
+        for device in sorted(way.stuck):
+            label = "did not operate" if change > 0 else "operable again"
+            self._stage.parts[device]._log(label, stuck=change)  # noqa: SLF001  # another Part
+
+    def _log(self, label: str, faults: int = 0, isolations: int = 0, stuck: int = 0) -> None:
         self._faults += faults
         self._isolations += isolations
+        self._stuck += stuck
         condition = ISOLATED if self._isolations else FAULTED if self._faults else WORKING
-        self._record(label, condition)
+        if self._remote and condition == FAULTED:
+            condition = max(self._remote)
+        self._record(label, condition + STUCK if self._stuck else condition)
 
     def _record(self, label: str, condition: int) -> None:
         stage = self._stage

@@ -2,16 +2,17 @@
 
 import bisect
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import simpy
 
 from gridsim.arrays.draws import Draws
-from gridsim.core.arrays import YEAR_H
+from gridsim.core.arrays import YEAR_H, Bools
 from gridsim.model.conditions import Conditions
 from gridsim.model.failure import Repairable, has_process
 from gridsim.operation.operator import Operator
+from gridsim.operation.outages import Outages
 from gridsim.simulation.durations import FailureTimes
 
 
@@ -28,6 +29,7 @@ USUAL = Setting()
 REFILLED = "refilled"
 # A change in a part, and its whole state afterwards: time_h, part, label, condition and setting.
 Event = tuple[float, int, str, int, Setting]
+Blink = tuple[float, int, Bools]  # time_h, the faulted feeder, and the nodes that a recloser dips
 
 
 class Log(NamedTuple):
@@ -37,6 +39,7 @@ class Log(NamedTuple):
     acts_at_once: bool
     planned: list[tuple[int, list[float]]]
     remarks: set[str]
+    blinks: list[Blink]
 
 
 class Roster:
@@ -54,6 +57,7 @@ class Roster:
             for part, component in enumerate(self.components)
             if component.failures_per_h > 0
         }
+        self.outages = Outages(self.protection, layout.technologies)
         self.nodes = np.append(layout.grid.ends[:, 1], layout.site_node).tolist()
         self.with_process = {n: each for n, each in enumerate(self.components) if has_process(each)}
         self.steps_per_h = round(1 / series.step_h) if series else 1
@@ -85,6 +89,8 @@ class Stage:
         self.events: list[Event] = []
         self.planned: list[tuple[int, list[float]]] = []  # each part, and its work's start and end
         self.remarks: set[str] = set()
+        self.blinks: list[Blink] = []
+        self.parts: list[Any] = []
         self.waiting: list[tuple[int, bool, simpy.Event]] = []  # for a node's supply to be so
         self._seed, self._read, self._failed = seed, 0, dict[int, int]()
         self._draws: tuple[int, Draws] | None = None

@@ -67,7 +67,7 @@ def play(stage: Stage, years: int, processes: tuple[UserProcess, ...]) -> Log:
             raise InputError(f"{origin} must yield simpy events, such as env.timeout(hours)")
         env.process(process)
 
-    parts = [Part(stage, index) for index in range(len(stage.roster.names))]
+    parts = stage.parts = [Part(stage, index) for index in range(len(stage.roster.names))]
     for part, component in stage.roster.with_process.items():
         start(component.process(parts[part]), f"{type(component).__name__}.process")
     while env.peek() == start_h:  # let the parts take up their starting states
@@ -79,7 +79,13 @@ def play(stage: Stage, years: int, processes: tuple[UserProcess, ...]) -> Log:
     # The stage is full of cycles, so the log would otherwise wait for the garbage collector.
     events, stage.events = stage.events, []
     first = next((event for event in events[settled:] if event[2] != STILL_OUT), None)
-    return Log(events, first is not None and first[0] == start_h, stage.planned, stage.remarks)
+    return Log(
+        events,
+        first is not None and first[0] == start_h,
+        stage.planned,
+        stage.remarks,
+        stage.blinks,
+    )
 
 
 @attrs.frozen(kw_only=True)

@@ -21,7 +21,7 @@ def test_the_shortcuts_give_what_a_dispatch_of_each_failure_gives(seed, nodes, l
     study = study.with_network(feeders=feeders)
     quick = gs.analytic_reliability(study, momentary_h=seed % 2 * 1.5)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(FailureModes, "is_simple", lambda _, parts, *__: np.zeros(len(parts), bool))
+        patch.setattr(FailureModes, "simple_parts", lambda m: np.zeros(len(m.outages.parts), bool))
         patch.setattr(FailureModes, "_shed", FailureModes._dispatched)  # noqa: SLF001
         slow = gs.analytic_reliability(study, momentary_h=seed % 2 * 1.5)
     pd.testing.assert_frame_equal(quick.loads, slow.loads, atol=1e-9)
