@@ -4,10 +4,73 @@ Arrays list the steps that shed, load by load. ``continues`` marks those that fo
 from the one before.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gridsim.core.arrays import Bools, Floats, Ints
 from gridsim.core.compiled import compiled
+
+_MOST_BANDS = 32  # of one load at once; beyond them, customers share a mean duration
+
+
+class Interruptions(NamedTuple):
+    """Each is a band of one load's customers, between two shares, who are off for the same time."""
+
+    load: Ints
+    year: Ints  # of the stretch
+    start_h: Floats  # NaN if it was under way when the stretch began
+    duration_h: Floats
+    low: Floats
+    high: Floats
+    kwh: Floats
+    kw: Floats
+    cause: Ints  # a part, or one more than the last for no failure
+
+
+@compiled()
+def bands(share: Floats, continues: Bools, state: Ints, hours: Floats, lost_kw: Floats) -> Floats:
+    """The customers of ``newly_interrupted``, as rows of first step, low, high, hours and kWh.
+
+    The last two are for each unit of share.
+    """
+    rows, count = np.empty((3 * len(share), 5)), 0
+    live, depth = np.empty(2 * _MOST_BANDS + 2, np.int64), 0  # lowest first
+    for step, level in enumerate(share):
+        if not continues[step]:
+            depth = 0
+        elif state[step] != state[step - 1]:
+            while depth and rows[live[depth - 1], 1] >= share[step - 1] - 1e-9:
+                depth -= 1
+            top = live[depth - 1]
+            if depth and rows[top, 2] > share[step - 1] + 1e-9:
+                rows[count], count = rows[top], count + 1
+                rows[count - 1, 1] = rows[top, 2] = share[step - 1]
+        counted = rows[live[depth - 1], 2] if depth else 0.0
+        if level > counted + 1e-9:
+            if depth < 2 * _MOST_BANDS:
+                rows[count] = float(step), counted, level, 0.0, 0.0
+                live[depth], depth, count = count, depth + 1, count + 1
+            else:
+                top = live[depth - 1]
+                rows[top, 3:] *= (counted - rows[top, 1]) / (level - rows[top, 1])
+                rows[top, 2] = level
+        for place in range(depth if depth < _MOST_BANDS else 0):
+            band = live[place]
+            if rows[band, 1] + 1e-9 < level < rows[band, 2] - 1e-9:
+                rows[count] = rows[band]
+                rows[count, 1] = rows[band, 2] = level
+                live[place + 2 : depth + 1] = live[place + 1 : depth].copy()
+                live[place + 1], depth, count = count, depth + 1, count + 1
+                break
+        for band in live[:depth]:
+            if level > rows[band, 1] + 1e-9:
+                off_h = hours[step] * min(
+                    (level - rows[band, 1]) / (rows[band, 2] - rows[band, 1]), 1.0
+                )
+                rows[band, 3] += off_h
+                rows[band, 4] += off_h * lost_kw[step] / level
+    return rows[:count]
 
 
 @compiled()

@@ -1,6 +1,7 @@
 """Adding up stretches of years. A long repair ties years together, but never two stretches."""
 
 import math
+import operator
 from typing import Any
 
 import attrs
@@ -8,6 +9,7 @@ import numpy as np
 
 from gridsim.core.arrays import Floats
 from gridsim.core.estimate import Estimate, Moments
+from gridsim.simulation.experience import MajorDays
 from gridsim.simulation.tally import PLANNED, Totals
 
 LEAST_OUTAGE_YEARS = 30  # with fewer, a standard error is too rough to stop on or to trust
@@ -36,17 +38,17 @@ class Spread:
     system: Moments = Moments()
     loads: Moments = Moments()
     parts: Moments = Moments()
+    experience: Moments = Moments()
     load_products: Any = 0.0
 
-    def add(self, system: Moments, loads: Moments, parts: Moments, load_products: Floats) -> None:
-        self.system += system
-        self.loads += loads
-        self.parts += parts
+    def add(self, moments: list[Moments], load_products: Floats) -> None:
+        own = self.system, self.loads, self.parts, self.experience
+        self.system, self.loads, self.parts, self.experience = map(operator.add, own, moments)
         self.load_products += load_products
 
     def duration_stderr(self) -> Floats:
         """Of each load's hours for each interruption, a ratio of two means."""
-        count, (rate, hours, _), squares = self.loads.count, self.loads.mean, self.loads.squares
+        count, (rate, hours, *_), squares = self.loads.count, self.loads.mean, self.loads.squares
         rate = np.where((rate > 0) & (count > 1), rate, np.nan)
         ratio, products = hours / rate, self.load_products - count * rate * hours
         residual = np.maximum(squares[1] - 2 * ratio * products + ratio**2 * squares[0], 0)
@@ -64,6 +66,9 @@ class Pool:
     years: Spread = attrs.Factory(Spread)
     stretches: Spread = attrs.Factory(Spread)
     outage_years: int = 0
+    more: list[Floats] = attrs.Factory(list)
+    brief: float = 0.0
+    major_days: MajorDays = attrs.Factory(MajorDays)
 
     def add(self, totals: Totals) -> None:
         self.annual.append(totals.annual)
@@ -71,11 +76,14 @@ class Pool:
         self.planned.append(none if totals.planned is None else totals.planned)
         self.remarks |= totals.remarks
         self.outage_years += int(np.count_nonzero(totals.annual[:, 3]))
-        system, loads, parts = Moments.of(totals.annual[:, :3]), totals.loads, totals.parts
-        self.years.add(system, loads, parts, totals.load_products)
-        if system.count == self.stretch_years:
-            system, loads, parts = (Moments(1, m.mean, 0 * m.mean) for m in (system, loads, parts))
-            self.stretches.add(system, loads, parts, loads.mean[0] * loads.mean[1])
+        self.more.append(totals.more)
+        self.brief += totals.brief
+        self.major_days.add(totals.days)
+        moments = [Moments.of(totals.annual[:, :3]), totals.loads, totals.parts, totals.experience]
+        self.years.add(moments, totals.load_products)
+        if len(totals.annual) == self.stretch_years:
+            means = [Moments(1, each.mean, 0 * each.mean) for each in moments]
+            self.stretches.add(means, totals.loads.mean[0] * totals.loads.mean[1])
 
     @property
     def spread(self) -> Spread:

@@ -5,8 +5,11 @@ import pandas as pd
 
 from gridsim.core.arrays import YEAR_H
 from gridsim.operation.operator import Operation
+from gridsim.simulation.measures import ROUNDING_H
 from gridsim.simulation.simulator import Simulation
 from gridsim.simulation.timeline import Timeline
+
+NO_FAILURE = "(no failure)"
 
 
 def event_log(simulation: Simulation, years: range) -> pd.DataFrame:
@@ -18,6 +21,32 @@ def event_log(simulation: Simulation, years: range) -> pd.DataFrame:
         if time_h >= years.start * YEAR_H
     ]
     return pd.DataFrame(rows, columns=["year", "time_h", "part", "event"])
+
+
+def interruption_table(simulation: Simulation, years: range, all_years: int) -> pd.DataFrame:
+    simulator, tables = simulation.simulator, []
+    loads = np.array(simulator.layout.study.network.load_names)
+    causes = np.array([*simulator.roster.names, NO_FAILURE])
+    stop = min(years.stop - years.stop % -simulation.length_years, all_years)  # a whole stretch
+    for stretch in simulation.stretches(range(years.start, stop)):
+        tally, log = simulator.tally(stretch.start, len(stretch))
+        found = tally.interruptions(log)
+        columns = {
+            "year": stretch.start + found.year,
+            "load": loads[found.load],
+            "start_h": found.start_h % YEAR_H,
+            "duration_h": found.duration_h,
+            "customers": (found.high - found.low) * simulator.customers[found.load],
+            "energy_kwh": found.kwh,
+            "cause": causes[found.cause],
+            "sustained": found.duration_h > simulation.momentary_h + ROUNDING_H,
+        }
+        tables.append(
+            columns | ({"damage": tally.damage(found)} if simulation.study.damage else {})
+        )
+    table = pd.DataFrame({name: np.concatenate([t[name] for t in tables]) for name in tables[0]})
+    table = table[table.year.between(years.start, years.stop - 1)]
+    return table.sort_values(["year", "start_h"], na_position="first", ignore_index=True)
 
 
 def dispatch_table(simulation: Simulation, year: int, hourly: bool) -> pd.DataFrame:

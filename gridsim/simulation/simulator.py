@@ -10,12 +10,12 @@ from gridsim.arrays.draws import Draws
 from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import YEAR_H, Floats
 from gridsim.core.checks import AtLeastOne, Checked, Count, NonNegative
-from gridsim.core.errors import InputError
 from gridsim.model.plan import Plan
 from gridsim.model.study import Study
 from gridsim.operation.operator import Operation, Operator
 from gridsim.operation.steps import Steps
 from gridsim.simulation.blame import Blame
+from gridsim.simulation.measures import customers_of
 from gridsim.simulation.outcome import KnownOutcomes, outcome_of
 from gridsim.simulation.stage import Log, Roster, Stage
 from gridsim.simulation.tally import Tally, Totals
@@ -24,15 +24,6 @@ from gridsim.simulation.world import UserProcess, play
 
 STRETCH_YEARS = 25
 _PIECE_VALUES = 2_000_000  # steps times columns handled at once
-
-
-def customers_of(study: Study) -> Floats:
-    customers = np.array([load.customers for load in study.network.loads], float)
-    if not customers.sum():
-        raise InputError(
-            "loads: reliability is measured at customers, and there are none; add some"
-        )
-    return customers
 
 
 @attrs.frozen(kw_only=True)
@@ -94,6 +85,12 @@ class Simulator:
         return play(stage, years, self.simulation.processes)
 
     def totals(self, first_year: int, years: int) -> Totals:
+        tally, log = self.tally(first_year, years)
+        totals = tally.totals(self.simulation.momentary_h, log)
+        totals.annual[:, -1] += self.investment_per_h
+        return totals
+
+    def tally(self, first_year: int, years: int) -> tuple[Tally, Log]:
         log = self.events(first_year, years)
         timeline = Timeline(log.events, self.roster.feeders, self.layout.is_switched)
         tally = Tally(self.blame, self.customers, first_year, years)
@@ -109,9 +106,7 @@ class Simulator:
                 for steps in self._pieces(timeline.steps(ticks_h)):
                     tally.add(steps, self.known.of(steps))
         log.remarks.update(self._stranded(timeline))
-        totals = tally.totals(self.simulation.momentary_h, log)
-        totals.annual[:, -1] += self.investment_per_h
-        return totals
+        return tally, log
 
     def _stranded(self, timeline: Timeline) -> Iterator[str]:
         """A remark for each backup that a fault put out together with its own node's load."""

@@ -1,25 +1,35 @@
 """The indices of IEEE 1366 for a stretch of years, by load and by the part to blame."""
 
+import functools
 from typing import Any, NamedTuple, TypeVar
 
 import attrs
 import numpy as np
 
-from gridsim.core.arrays import YEAR_H, Floats, Ints
+from gridsim.arrays.review import mean_loads_kw
+from gridsim.core.arrays import YEAR_H, Bools, Floats, Ints
 from gridsim.core.estimate import Moments
 from gridsim.operation.steps import Steps
 from gridsim.simulation.blame import Blame
-from gridsim.simulation.interruptions import newly_interrupted, sustained_share
+from gridsim.simulation.experience import customer_shares, daily
+from gridsim.simulation.interruptions import (
+    Interruptions,
+    bands,
+    newly_interrupted,
+    sustained_share,
+)
+from gridsim.simulation.measures import FIVE_MINUTES_H, ROUNDING_H
 from gridsim.simulation.outcome import COST_PER_H, DUE_TO_FAILURES, IS_SHORT, LOADS, SHED_KW
 from gridsim.simulation.stage import Log
 
 ANNUAL = ("saifi", "saidi_h", "ens_kwh", "loss_of_load_h", "cost_per_h")
+MORE = ("maifi", "damage")
 PLANNED = tuple(f"planned_{name}" for name in ANNUAL[:4])
 
 
 @attrs.frozen(eq=False)
 class Totals:
-    """A row of ``ANNUAL`` for each year, and the moments of (rate, hours, kWh) by load and part."""
+    """``ANNUAL`` for each year, and moments of ``SAIFI`` to ``DAMAGE`` by load and part."""
 
     annual: Floats
     loads: Moments
@@ -27,6 +37,10 @@ class Totals:
     parts: Moments
     planned: Floats | None  # a row of ``PLANNED`` for each year
     remarks: set[str]
+    more: Floats  # a row of ``MORE`` for each year
+    brief: float  # what interruptions of five minutes or less add to all the years' SAIFI
+    experience: Moments  # of ``customer_shares``
+    days: Floats  # of ``daily``
 
 
 class _Shortfalls(NamedTuple):
@@ -57,7 +71,7 @@ class _Culprits(NamedTuple):
     share: Floats
 
 
-_Table = TypeVar("_Table", _Shortfalls, _Losses, _Culprits)
+_Table = TypeVar("_Table", _Shortfalls, _Losses, _Culprits, Interruptions)
 
 
 def _joined(pieces: list[_Table]) -> _Table:
@@ -101,13 +115,62 @@ class Tally:
         )
         self._seen, self._kept = self._seen + len(outcome), self._kept + len(rows)
 
+    @functools.cached_property
+    def _by_load(self) -> tuple[_Shortfalls, _Culprits, _Losses, Bools]:
+        """The last says which losses follow straight on from the one before."""
+        steps, losses = _joined(self._shortfalls), _joined(self._losses)
+        order = np.argsort(losses.load, kind="stable")
+        losses, continues = (
+            _Losses._make(column[order] for column in losses),
+            np.zeros(len(order), bool),
+        )
+        continues[1:] = (np.diff(losses.load) == 0) & (np.diff(steps.number[losses.shortfall]) == 1)
+        return steps, _joined(self._culprits), losses, continues
+
+    def interruptions(self, log: Log) -> Interruptions:
+        steps, culprits, (step, load, share, lost_kw), continues = self._by_load
+        rows = bands(share, continues, steps.state[step], steps.duration_h[step], lost_kw)
+        (_, low, high, hours, kwh), first = rows.T, rows[:, 0].astype(np.int64)
+        cause, order = (
+            np.full(len(steps.year), self.blame.parts),
+            culprits.share.argsort(kind="stable"),
+        )
+        order = order[culprits.share[order] > 0]
+        cause[culprits.shortfall[order]] = culprits.part[order]  # the most to blame comes last
+        at, kwh = step[first], kwh * (high - low)
+        start_h = np.where((steps.number[at] > 0) | log.acts_at_once, steps.start_h[at], np.nan)
+        found = Interruptions(
+            load[first], steps.year[at], start_h, hours, low, high, kwh, kwh / hours, cause[at]
+        )
+        return _joined([found, self._blinks(log)]) if log.blinks else found
+
+    def _blinks(self, log: Log) -> Interruptions:
+        layout, (time_h, part, nodes) = self.blame.operator.layout, zip(*log.blinks, strict=True)
+        loads = [np.flatnonzero(each[layout.load_node]) for each in nodes]
+        load, counts = np.concatenate(loads), list(map(len, loads))
+        start_h, none = np.repeat(time_h, counts), np.zeros(len(load))
+        year, kw = (
+            (start_h // YEAR_H).astype(np.int64) - self.first_year,
+            mean_loads_kw(layout)[load],
+        )
+        return Interruptions(
+            load, year, start_h, none, none, none + 1, none, kw, np.repeat(part, counts)
+        )
+
+    def damage(self, found: Interruptions) -> Floats:
+        """What each interruption costs its customers."""
+        layout = self.blame.operator.layout
+        cost = found.kwh * layout.unserved_cost_per_kwh[layout.load_columns][found.load]
+        for name, function in layout.study.damage.items():
+            own = np.array([each.damage == name for each in layout.study.network.loads])[found.load]
+            per_kw = function(found.duration_h[own]) - function(0) * np.isnan(found.start_h[own])
+            cost[own] = found.kw[own] * per_kw
+        return cost
+
     def totals(self, momentary_h: float, log: Log) -> Totals:
         """An interruption that is under way at the start began earlier, so it is not counted."""
-        steps, losses = _joined(self._shortfalls), _joined(self._losses)
-        by_load = np.argsort(losses.load, kind="stable")
-        step, load, share, lost_kw = _Losses._make(column[by_load] for column in losses)
-        hours, continues = steps.duration_h[step], np.zeros(len(step), bool)
-        continues[1:] = (load[1:] == load[:-1]) & (np.diff(steps.number[step]) == 1)
+        steps, culprits, (step, load, share, lost_kw), continues = self._by_load
+        hours = steps.duration_h[step]
         if momentary_h:
             share = sustained_share(share, hours, continues, momentary_h)
         begun, dark_h = newly_interrupted(share, continues, steps.state[step]), share * hours
@@ -124,7 +187,6 @@ class Tally:
         by_step = [
             np.bincount(step, v * self.weight[load], len(steps.year)) for v in (begun, dark_h)
         ]
-        culprits = _joined(self._culprits)
         amounts: list[Any] = [
             culprits.share * values[culprits.shortfall]
             for values in (*by_step, steps.shed_kw * steps.duration_h, steps.duration_h)
@@ -141,7 +203,29 @@ class Tally:
         unexplained = annual[:, :3] - parts.sum(axis=2)
         parts[:, :, -1] = np.where(unexplained > 1e-9 * annual[:, :3], unexplained, 0)
         products = (loads[:, 0] * loads[:, 1]).sum(axis=0)
-        return Totals(annual, Moments.of(loads), products, Moments.of(parts), planned, log.remarks)
+
+        found = self.interruptions(log)
+        is_counted, width = ~np.isnan(found.start_h), found.high - found.low
+        is_sustained = is_counted & (found.duration_h > momentary_h + ROUNDING_H)
+        momentary, cost = width * (is_counted & ~is_sustained), self.damage(found)
+        more_loads = self._by_year(found.year, found.load, len(self.weight), momentary, cost)
+        more_parts = self._by_year(
+            found.year, found.cause, self.blame.parts + 1, momentary * self.weight[found.load], cost
+        )
+        is_brief = is_sustained & (found.duration_h <= FIVE_MINUTES_H + ROUNDING_H)
+        sustained = Interruptions._make(column[is_sustained] for column in found)
+        return Totals(
+            annual=annual,
+            loads=Moments.of(np.concatenate([loads, more_loads], axis=1)),
+            load_products=products,
+            parts=Moments.of(np.concatenate([parts, more_parts], axis=1)),
+            planned=planned,
+            remarks=log.remarks,
+            more=more_parts.sum(axis=2),
+            brief=float((width * is_brief) @ self.weight[found.load]),
+            experience=Moments.of(customer_shares(sustained, self.weight, self.years)),
+            days=daily(sustained, self.weight),
+        )
 
     def _by_year(self, year: Ints, member: Ints, members: int, *amounts: Floats) -> Floats:
         """Year by amount by member."""

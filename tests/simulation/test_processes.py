@@ -157,7 +157,7 @@ def test_memory_grows_by_about_a_row_a_year():
     )
     peaks = []
     gs.simulate(study, years=50)
-    for years in (1000, 5000):
+    for years in (4000, 8000):  # by then, the threshold of major event days is set
         tracemalloc.start()
         gs.simulate(study, years=years, stretch_years=50)
         peaks.append(tracemalloc.get_traced_memory()[1])
