@@ -13,6 +13,7 @@ from gridsim.io.result_file import load_result, save_result
 from gridsim.io.study_file import load_study
 from gridsim.io.study_writing import save_study
 from gridsim.model.conditions import Conditions
+from gridsim.model.damage import DamageFunction
 from gridsim.model.economics import Economics
 from gridsim.model.feeder import Feeder
 from gridsim.model.network import Load, Network, Node, Source
@@ -27,12 +28,14 @@ from gridsim.model.technologies.supply import Generator, MainSupply
 from gridsim.model.technologies.vehicle import ElectricVehicle, EVBlock
 from gridsim.model.technologies.wind import WindTurbine
 from gridsim.model.timeseries import TimeSeries
+from gridsim.model.upgrade import Upgrade
 from gridsim.model.weather import Weather
 from gridsim.planning.comparison import Comparison
 from gridsim.planning.evolution import DE, HCDE
 from gridsim.planning.exact import Exact, certify
 from gridsim.planning.experiment import compare
 from gridsim.planning.finding import find_plan
+from gridsim.planning.ranking import rank_upgrades, upgrade_curve
 from gridsim.planning.result import SearchResult
 from gridsim.planning.risk import Risk
 from gridsim.planning.sweeps import budget_curve, cost_risk_front
@@ -53,6 +56,7 @@ __all__ = [
     "Candidate",
     "Comparison",
     "Conditions",
+    "DamageFunction",
     "EVBlock",
     "Economics",
     "ElectricVehicle",
@@ -87,6 +91,7 @@ __all__ = [
     "Study",
     "StudyWarning",
     "TimeSeries",
+    "Upgrade",
     "Weather",
     "WindTurbine",
     "World",
@@ -104,10 +109,12 @@ __all__ = [
     "load_result",
     "load_study",
     "plot",
+    "rank_upgrades",
     "save_plan",
     "save_result",
     "save_study",
     "simulate",
+    "upgrade_curve",
     "validate",
     "write_report",
 ]

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from gridsim.arrays.layout import Layout
+from gridsim.arrays.upgrading import units_of
 from gridsim.core.arrays import Floats
 from gridsim.core.checks import require
 from gridsim.core.compiled import in_threads
@@ -72,7 +73,7 @@ class Chronology:
         self.set_size(snapshots, "runs", 1)
 
     def set_size(self, snapshots: int | None, purpose: str, scale: float) -> None:
-        layout = self.layout
+        layout, self._size = self.layout, (snapshots, purpose, scale)
         if snapshots is not None and snapshots * layout.width > _MOST_VALUES:
             raise InputError(
                 f"snapshots: chronological sampling of this study holds "
@@ -147,6 +148,18 @@ class Chronology:
         stores = Stores(layout, np.ones(len(layout.sites)))
         is_slow = (stores.looks_ahead | stores.follows_rule).any()
         other.set_size(snapshots, "fresh runs", _PLANNED_FRESH_SCALE if is_slow else _FRESH_SCALE)
+        return other
+
+    def upgraded(self, plan: Plan) -> Self:
+        if (hourly := self.hourly.upgraded(plan)) is self.hourly:
+            return self
+        other = copy.copy(self)
+        other.hourly, other.study, other.space = hourly, hourly.study, hourly.space
+        other.layout = (
+            Layout(hourly.study, units_of(self.study, plan)) if self.is_judge else hourly.layout
+        )
+        other.crew = self.crew
+        other.set_size(*self._size)
         return other
 
     def without_rules(self, plan: Plan) -> Self | None:

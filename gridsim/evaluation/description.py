@@ -40,6 +40,7 @@ class Description(Summarised):
     supplies: int
     existing_units: dict[str, int]
     candidate_nodes: dict[str, int]
+    candidate_feeders: dict[str, int]
     timeseries: str | None
     unsupplied_nodes: tuple[str, ...]
     warnings: tuple[str, ...]
@@ -53,7 +54,8 @@ class Description(Summarised):
     def _summary(self) -> Rows:
         shape = "radial" if self.radial else "meshed"
         length = f", {self.length_km:,.1f} km" if self.length_km else ""
-        candidates = (f"{name} at {n:,} nodes" for name, n in self.candidate_nodes.items())
+        candidates = [f"{name} at {n:,} nodes" for name, n in self.candidate_nodes.items()]
+        candidates += [f"{name} on {n:,} feeders" for name, n in self.candidate_feeders.items()]
         return [
             ("Study", self.name),
             ("Nodes", f"{self.nodes:,}, {shape}"),
@@ -110,7 +112,9 @@ def describe(study: Study) -> Description:
             for name, count in zip(
                 layout.space.technologies, layout.space.membership.sum(axis=1), strict=True
             )
+            if name not in study.upgrades
         },
+        candidate_feeders={name: len(where) for name, where in study.upgrade_feeders.items()},
         timeseries=repr(study.timeseries).strip("<>") if study.timeseries else None,
         unsupplied_nodes=tuple(unsupplied),
         warnings=tuple(warnings),

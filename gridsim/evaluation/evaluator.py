@@ -84,7 +84,11 @@ class Evaluator:
     @property
     def weights(self) -> Floats | None:
         """The probability that each snapshot stands for, or None if they are plain and equal."""
-        weights = self._sample.weights
+        return self.weights_for(None)
+
+    def weights_for(self, plan: Mapping[Slot, int] | None) -> Floats | None:
+        """The ``weights`` once a plan's upgrades have changed the network's failures."""
+        weights = self._sample.upgraded(as_plan(plan)).weights
         return None if weights is None else weights.copy()
 
     @property
@@ -94,8 +98,8 @@ class Evaluator:
 
     def evaluate(self, plan: Mapping[Slot, int] | None = None) -> Evaluation:
         """The expected global cost of a plan, or of building nothing."""
-        plan, sample = as_plan(plan), self._sample
-        vector = self._sample.space.vector(plan)
+        sample = self._sample.upgraded(plan := as_plan(plan))
+        vector = sample.space.vector(plan)
         if isinstance(sample, Chronology):
             if holds_energy(Layout(self.study, plan)):
                 return self._evaluate_runs(sample, plan)
@@ -141,9 +145,11 @@ class Evaluator:
     def costs_per_h(self, plan: Mapping[Slot, int] | None = None) -> Floats:
         """The global cost in each snapshot, in $/h. Its mean, with ``weights``, is the ECG.
 
-        Chronological sampling gives the mean over each run, or each outage, instead.
+        Chronological sampling gives the mean over each run, or each outage, instead. Upgrades
+        change the weights: ``weights_for`` gives those of a plan that has some.
         """
-        sample, vector = self._sample, self._sample.space.vector(plan)[None]
+        sample = self._sample.upgraded(plan := as_plan(plan))
+        vector = sample.space.vector(plan)[None]
         if isinstance(sample, Chronology):
             return sample.cost_parts(vector)[0].sum(axis=0) + sample.space.investment_per_h(vector)
         return sample.costs(vector)[0]
@@ -155,8 +161,9 @@ class Evaluator:
         if isinstance(self._sample, Chronology):
             raise InputError('chronological hours do not stand alone; use sampling="stratified"')
         require("index", index, Annotated[int, Bounds(0, self.snapshots - 1)])
-        units = self._sample.layout.column_units(self._sample.space.vector(plan)[None])[0]
-        return Snapshot(self._sample.block(index // BLOCK), index % BLOCK, units)
+        sample = self._sample.upgraded(plan := as_plan(plan))
+        units = sample.layout.column_units(sample.space.vector(plan)[None])[0]
+        return Snapshot(sample.block(index // BLOCK), index % BLOCK, units)
 
     def __repr__(self) -> str:
         return f"<Evaluator: {self.snapshots:,} snapshots, seed {self.seed}, {self.engine} engine>"

@@ -6,6 +6,7 @@ import numpy as np
 
 from gridsim.arrays.circuit import node_limits_pu
 from gridsim.arrays.layout import Layout
+from gridsim.arrays.upgrading import units_of
 from gridsim.model.failure import has_users_process
 from gridsim.model.plan import Plan
 from gridsim.model.study import ac_faults
@@ -29,7 +30,7 @@ def _stored_energy_notes(layout: Layout, plan: Plan) -> tuple[str, ...]:
         )
         return " and ".join(dict.fromkeys(credited))
 
-    bought = stores(name for _, name in plan)
+    bought = stores(name for _, name in units_of(study, plan))
     standing = stores(source.technology for source in study.network.sources if source.units)
     if not (bought or standing):
         return ()
@@ -43,7 +44,7 @@ def _stored_energy_notes(layout: Layout, plan: Plan) -> tuple[str, ...]:
 def voltage_notes(layout: Layout, plan: Plan) -> tuple[str, ...]:
     """A warning if a plan sites generation without the voltages that the study could give."""
     study = layout.study
-    generates = any(study.technologies[name].store() is None for _, name in plan)
+    generates = any(study.technologies[name].store() is None for _, name in units_of(study, plan))
     if layout.is_ac or not generates or not study.network.feeders or ac_faults(study):
         return ()
     return (

@@ -58,6 +58,12 @@ class Problem(Protocol):
         It may sample in another way that gives the same mean, unless ``same_outcomes`` is asked.
         """
 
+    def upgraded(self, plan: Plan) -> Self:
+        """A copy with the plan's upgrades built, which meets the same hours with nothing failed.
+
+        Only such a copy counts what upgrades do. Its ``space`` offers no others.
+        """
+
     def without_rules(self, plan: Plan) -> "Problem | None":
         """A copy in which the plan's stores look ahead, if any of them follows a rule."""
 

@@ -13,6 +13,7 @@ from scipy import sparse
 from gridsim.arrays.circuit import Circuit
 from gridsim.arrays.draws import Draws
 from gridsim.arrays.layout import Layout
+from gridsim.arrays.upgrading import upgraded
 from gridsim.core.arrays import Floats
 from gridsim.core.checks import Bounds, Count, require
 from gridsim.core.errors import InputError
@@ -64,6 +65,8 @@ class Sample:
         require("seed", seed, Count)
         self.seed, self.purpose, self._choice = int(seed), "snapshots", engine
         self.study, self.space = layout.study, layout.space
+        self._narrowed_to: Plan | None = None
+        self._like: Strata | None = None  # those before any upgrade
         self.lay_out(layout)
         self.strata = None if sampling == "plain" else Strata(layout, self.protection)
         self.set_size(self._usual_snapshots() if snapshots is None else int(snapshots))
@@ -80,7 +83,7 @@ class Sample:
         self._kept: dict[int, Block] = {}
         self.weights: Floats | None = None
         if self.strata and snapshots > 1:
-            self._edges = self.strata.edges(snapshots // 2)
+            self._edges = self.strata.edges(snapshots // 2, self._like)
             self.weights = np.append(np.diff(self._edges).repeat(2) / 2, 0)[:snapshots]
 
     def _usual_snapshots(self) -> int:
@@ -103,6 +106,7 @@ class Sample:
             luck, weights = time.random((5, len(rows))), self.weights[rows]
             places = self._edges[rows // 2] + 2 * weights * luck[0]
             step, sun = self.strata.force(places, luck[1:], self._chances, conditions)
+        self._chances.refine(key, conditions)
         steps = Steps.hours(np.arange(len(rows)), conditions, layout.is_switched)
         draws = Draws(layout, step, key, sun_quantile=sun)
         inputs = Inputs.of(draws)
@@ -124,6 +128,19 @@ class Sample:
         other = copy.copy(self)
         other.lay_out(Layout(self.study, plan))
         other.set_size(self.snapshots, keep=False)
+        other._narrowed_to = plan  # noqa: SLF001
+        return other
+
+    def upgraded(self, plan: Plan) -> Self:
+        if (study := upgraded(self.study, plan)) is self.study:
+            return self
+        other = copy.copy(self)
+        other.lay_out(Layout(study, self._narrowed_to))
+        other.study, other.space = study, other.layout.space
+        if self.strata:
+            other._like = self._like or self.strata  # noqa: SLF001
+            other.strata = Strata(other.layout, other.protection)
+        other.set_size(self.snapshots, self.is_kept)
         return other
 
     def resized(self, snapshots: int) -> Self:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Annotated, SupportsFloat
+from typing import Annotated, Any, SupportsFloat
 
 import attrs
 import numpy as np
@@ -17,9 +17,12 @@ from gridsim.core.streams import stream
 from gridsim.evaluation.evaluator import Evaluator, problem_of
 from gridsim.evaluation.problem import Problem
 from gridsim.model.plan import Plan
+from gridsim.model.planning import Goal
+from gridsim.planning.choosing import Chooser
 from gridsim.planning.clustering import DONORS_AND_TARGET, Dendrogram
 from gridsim.planning.result import Best, SearchResult, conclude
 from gridsim.planning.risk import NEUTRAL, Risk, objectives
+from gridsim.planning.scores import Score, conclude_scored, needs_score
 from gridsim.planning.watch import Callback, Progress, Watch
 
 Objective = Callable[[Plan], SupportsFloat]
@@ -55,7 +58,7 @@ class DE(Checked):
         self,
         evaluator: Evaluator,
         *,
-        objective: Objective | None = None,
+        objective: Objective | Goal | None = None,
         risk: Risk = NEUTRAL,
         callback: Callback | None = None,
         time_limit_s: float | None = None,
@@ -65,7 +68,7 @@ class DE(Checked):
         Parameters
         ----------
         objective
-            Any function of a plan to minimise, in place of the ECG.
+            In place of the ECG: a name, as in ``Planning``, or any function of a plan.
         risk
             How to weigh the ECG against the CVaR.
         callback
@@ -73,13 +76,19 @@ class DE(Checked):
         """
         problem = problem_of(evaluator)
         require("risk", risk, Risk)
-        if objective is None:
-            problem.check_searchable()
+        watch, scored = Watch(time_limit_s, callback), None
+        if not callable(objective):
+            require("objective", goal := objective or "cost", Goal)
+            if needs_score(problem, goal):
+                scored = Score(problem, goal, risk, watch)
+            else:
+                problem.check_searchable()
         elif risk.weight:
             raise InputError("give either objective or risk: risk weighs only the global cost")
         space, rng = problem.space, stream(self.seed, "evolution")
         population, history = _random_plans(space, self.population, rng), []
-        score = _Scorer(problem, objective, risk, watch := Watch(time_limit_s, callback))
+        own = functools.partial(_checked, objective, space) if callable(objective) else scored
+        score = _Scorer(problem, own, risk, watch)
         with watch:
             score.start()
             has_choice = space.most_units.any()
@@ -89,7 +98,7 @@ class DE(Checked):
                 active, correlation = self._active(population)
                 clustered = active is not None
                 active = np.arange(len(population)) if active is None else active
-                trials = space.repair(trials_of(self, population[active], rng))
+                trials = space.repair(trials_of(self, population[active], rng), rng)
                 trial_scores = score(trials)
                 won = trial_scores < scores[active]
                 population[active[won]], scores[active[won]] = trials[won], trial_scores[won]
@@ -97,20 +106,21 @@ class DE(Checked):
                     (score.best.objective, score.count, correlation, clustered, len(active))
                 )
                 watch.report(functools.partial(score.progress, generation))
+            if scored:  # evolution is slow to make the last few exchanges
+                Chooser(scored, None).improve(scored.best)
         if not watch.has_plan:
             raise KeyboardInterrupt  # there is no plan to give yet
-        return conclude(
-            self,
-            score.problem,
-            score.best,
-            risk,
-            watch,
-            has_own_objective=objective is not None,
-            evaluations=score.count,
-            history=pd.DataFrame(history, columns=_HISTORY).rename_axis("generation"),
-            population=pd.DataFrame(
+        fields: dict[str, Any] = {
+            "evaluations": score.count,
+            "history": pd.DataFrame(history, columns=_HISTORY).rename_axis("generation"),
+            "population": pd.DataFrame(
                 population.astype(np.int64), columns=[f"{t}@{node}" for node, t in space.slots]
             ),
+        }
+        if scored:
+            return conclude_scored(self, scored, **fields)
+        return conclude(
+            self, score.problem, score.best, risk, watch, has_own_objective=bool(own), **fields
         )
 
     def _active(self, population: Floats) -> tuple[Ints | None, float]:
@@ -168,14 +178,24 @@ def _random_plans(space: PlanSpace, count: int, rng: np.random.Generator) -> Flo
             weights[:, is_member] *= places < np.maximum(counts[:, [kind]], 1)
     units = (totals @ members) * weights / (weights @ members.T @ members)
     # Rounding at random keeps a few units spread over many nodes from all becoming zero.
-    return space.repair(np.floor(units + rng.random(units.shape)))
+    return space.repair(np.floor(units + rng.random(units.shape)), rng)
+
+
+def _checked(objective: Objective, space: PlanSpace, vector: Floats) -> float:
+    if math.isnan(score := float(objective(plan := space.plan(vector)))):
+        raise InputError(f"objective: returned NaN for {plan}; return inf to reject a plan")
+    return score
 
 
 class _Scorer:
     """Scores plans, counting them and remembering the best."""
 
     def __init__(
-        self, problem: Problem, objective: Objective | None, risk: Risk, watch: Watch
+        self,
+        problem: Problem,
+        objective: Callable[[Floats], float] | None,
+        risk: Risk,
+        watch: Watch,
     ) -> None:
         self.problem, self.objective, self.risk, self.watch = problem, objective, risk, watch
         self.count, self.best = 0, Best(math.inf, np.zeros(0))
@@ -203,12 +223,9 @@ class _Scorer:
             costs = self.problem.costs(plans)
             scores = objectives(self.risk, costs, self.problem.weights)
         else:
-            plan = self.problem.space.plan(plans[0])
-            if math.isnan(score := float(self.objective(plan))):
-                raise InputError(f"objective: returned NaN for {plan}; return inf to reject a plan")
-            scores = np.array([score])
+            scores = np.array([self.objective(plans[0])])
         best = scores.argmin()
-        if scores[best] < self.best.objective or not self.watch.has_plan:
+        if scores[best] < self.best.objective or not len(self.best.units):
             own_costs = None if costs is None else costs[best].copy()
             self.best = Best(float(scores[best]), plans[best].copy(), own_costs)
             self.watch.has_plan = True

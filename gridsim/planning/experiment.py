@@ -55,6 +55,8 @@ def compare(
         Called with the runs done and the runs in all.
     """
     problem = problem_of(evaluator)
+    if problem.space.upgrades:
+        raise InputError("compare is the paper's experiment, on units only; offer no upgrades")
     require("runs", runs, AtLeastOne)
     require("seed", seed, Count)
     if not (sizes := sorted(set(populations))):

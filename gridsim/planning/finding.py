@@ -13,7 +13,8 @@ from gridsim.core.workers import Crew
 from gridsim.evaluation.evaluator import Evaluator, problem_of, share_out
 from gridsim.evaluation.sample import Snapshots
 from gridsim.model.plan import Plan
-from gridsim.model.planning import Method, Sampling
+from gridsim.model.planning import Goal, Method, Sampling
+from gridsim.model.store import Store
 from gridsim.model.study import Study
 from gridsim.planning import exact
 from gridsim.planning.evolution import DE, HCDE
@@ -30,6 +31,7 @@ def find_plan(
     *,
     method: Method | None = None,
     sampling: Sampling | None = None,
+    objective: Goal | None = None,
     snapshots: int | None = None,
     seed: int = 0,
     engine: Literal["auto", "cvxpy"] = "auto",
@@ -50,7 +52,7 @@ def find_plan(
 
     Parameters
     ----------
-    method, sampling
+    method, sampling, objective
         As in ``Planning``. The defaults are the study's own.
     snapshots, seed, engine
         As in ``Evaluator``. The seed is also that of DE and HCDE.
@@ -88,11 +90,21 @@ def find_plan(
     evolution = (DE if method == "de" else HCDE)(seed=seed, **given)
     proof = Exact(gap=gap)  # made in any case, so that a bad gap does not cost a search
     search: DE | Exact = proof if method == "exact" else evolution
+    require("objective", objective, Goal | None)
+    objective = objective or study.planning.objective
     sampling = sampling or study.planning.sampling
     judge = evaluator = Evaluator(
         study, sampling=sampling, snapshots=snapshots, seed=seed, engine=engine
     )
-    if sampling == "auto" and judge.sampling == "chronological" and isinstance(search, DE):
+    notes: tuple[str, ...] = ()
+    is_on_runs = sampling == "auto" and judge.sampling == "chronological" and objective == "cost"
+    if is_on_runs and study.upgrade_feeders and isinstance(search, DE):
+        search = proof
+        notes += (
+            "The exact method was used, because DE and HCDE see storage only in snapshots, and "
+            "so cannot weigh it against upgrades.",
+        )
+    if is_on_runs and isinstance(search, DE):
         # Thousands of evaluations on runs would take hours, so only the judging is chronological.
         evaluator = Evaluator(
             study, sampling="stratified", snapshots=snapshots, seed=seed, engine=engine
@@ -101,7 +113,10 @@ def find_plan(
         warn("Every evaluation here is an LP. The exact method needs about a hundredth as many.")
     with Crew.of(workers, executor) as crew:
         share_out(evaluator, crew)
-        result = search.run(evaluator, risk=risk, callback=callback, time_limit_s=time_limit_s)
+        result = search.run(
+            evaluator, objective=objective, risk=risk, callback=callback, time_limit_s=time_limit_s
+        )
+    result = attrs.evolve(result, notes=(*notes, *result.notes))
     share_out(evaluator, None)
     is_whole = result.ending != "interrupted" and result.snapshots == evaluator.snapshots
     if certify and isinstance(search, DE) and is_whole:
@@ -110,12 +125,11 @@ def find_plan(
     if judge is not evaluator:
         result = _without_poor_stores(result, evaluator, judge, validation_snapshots)
     elif _may_flatter_stores(result, study):
-        kept = {
-            name: c for name, c in study.candidates.items() if not study.technologies[name].store()
-        }
+        kept = {name: c for name, c in study.candidates.items() if not _store(study, name)}
         rival = find_plan(
             study.replace(candidates=kept),
             method="exact",
+            objective="cost",
             sampling="auto",
             snapshots=snapshots,
             seed=seed,
@@ -131,6 +145,10 @@ def find_plan(
     return verified(result, study, problem_of(judge), years, workers=workers, executor=pool)
 
 
+def _store(study: Study, name: str) -> Store | None:
+    return study.technologies[name].store() if name in study.technologies else None
+
+
 def _saving_per_h(result: SearchResult) -> float:
     assert result.validation
     return result.validation.saving_per_h.mean
@@ -138,8 +156,13 @@ def _saving_per_h(result: SearchResult) -> float:
 
 def _may_flatter_stores(result: SearchResult, study: Study) -> bool:
     """Whether the search on runs gave the plan's stores a better use than they will get."""
-    stores = [store for _, name in result.plan if (store := study.technologies[name].store())]
-    if not stores or result.sampling != "chronological" or result.risk.weight:
+    stores = [store for _, name in result.plan if (store := _store(study, name))]
+    if (
+        not stores
+        or result.goal != "cost"
+        or result.sampling != "chronological"
+        or result.risk.weight
+    ):
         return False
     assert result.validation
     is_ideal = all(store.policy and store.policy.looks_ahead for store in stores)

@@ -11,9 +11,17 @@ from gridsim.core.display import Rows, Summarised
 from gridsim.core.estimate import Estimate
 from gridsim.evaluation.problem import Problem
 from gridsim.model.plan import Plan
+from gridsim.model.planning import Goal
 from gridsim.planning.risk import Risk
 from gridsim.planning.watch import Ending, Watch
 
+GOALS = {
+    "cost": ("Cost", "$/h"),
+    "saifi": ("SAIFI", "interruptions a year"),
+    "saidi": ("SAIDI", "h a year"),
+    "ens": ("Energy not supplied", "kWh a year"),
+    "damage": ("Damage and investment", "$ a year"),
+}
 NO_CANDIDATES = "The study has no candidates, so there was nothing to choose."
 
 
@@ -53,6 +61,7 @@ class Verification:
     simulated_saving_per_h: Estimate
     violation_probability: Estimate | None = None
     baseline_violation_probability: Estimate | None = None
+    simulated_objective: Estimate | None = None  # where the goal is not the cost
 
 
 class Best(NamedTuple):
@@ -71,6 +80,10 @@ class SearchResult(Summarised):
     ----------
     objective
         What was minimised: the ECG in $/h, its blend with the CVaR, or the user's function.
+        With another ``goal`` it is that index, which is ``baseline_objective`` with no plan.
+    is_optimal, is_first_order
+        Whether no plan is better by more than the gap asked for; and whether the search took one
+        failure at a time, as the analytic method does, in place of snapshots.
     ecg_per_h, cvar_per_h
         On the search's own ``snapshots``, which flatter the plan. See ``validate``.
     investment
@@ -98,6 +111,10 @@ class SearchResult(Summarised):
     plan: Plan
     objective: float
     has_own_objective: bool = False
+    goal: Goal = "cost"
+    baseline_objective: float | None = None
+    is_optimal: bool = False
+    is_first_order: bool = False
     risk: Risk
     ecg_per_h: Estimate
     cvar_per_h: Estimate
@@ -126,7 +143,20 @@ class SearchResult(Summarised):
     def _summary(self) -> Rows:
         rows: list[tuple[str, object]] = [("Investment", f"${self.investment:,.0f}")]
         tail = f"CVaR {100 * self.risk.level:g} %"
-        if fresh := self.validation:
+        name, unit = GOALS[self.goal]
+        if self.goal != "cost":
+            rows.append(
+                (name, f"{self.objective:,.6g} {unit}; {self.baseline_objective:,.6g} with no plan")
+            )
+            if self.verification:
+                simulated = self.verification.simulated_objective
+                rows.append(
+                    ("  simulated", f"{simulated} {unit}, in {self.verification.years:,} years")
+                )
+        is_priced = self.goal == "cost" or bool(
+            self.validation and self.validation.baseline_ecg_per_h.mean
+        )
+        if is_priced and (fresh := self.validation):
             source = f"on {fresh.snapshots:,} fresh snapshots"
             source = f"in {fresh.years:,} simulated years" if fresh.years else source
             rows += [
@@ -141,17 +171,25 @@ class SearchResult(Summarised):
                     (tail, f"{fresh.cvar_per_h} $/h; {fresh.baseline_cvar_per_h} with no plan")
                 )
         if checked := self.verification:
-            rows += _verified(checked)
-        rows.append(("ECG in the search", f"{self.ecg_per_h} $/h, on {self.snapshots:,} snapshots"))
+            rows += _verified(checked)[not is_priced :]
+        basis = (
+            "one failure at a time"
+            if self.is_first_order
+            else f"these {self.snapshots:,} snapshots"
+        )
+        if self.goal == "cost":
+            rows.append(
+                ("ECG in the search", f"{self.ecg_per_h} $/h, on {basis.removeprefix('these ')}")
+            )
+        elif self.is_optimal:
+            rows.append(("Proof", f"no plan is better, for {basis}"))
         if self.has_own_objective:
             rows.append(("Own objective", f"{self.objective:,.6g}"))
         elif self.risk.weight:
             blend = f"with a weight of {self.risk.weight:g} on the {tail}"
             rows.append(("Objective", f"{self.objective:,.2f} $/h, {blend}"))
         if self.gap is not None and self.lower_bound_per_h != -math.inf:
-            proof = (
-                f"gap {100 * self.gap:.3f} %, proven for these {self.snapshots:,} snapshots only"
-            )
+            proof = f"gap {100 * self.gap:.3f} %, proven for {basis} only"
             rows.append(("Lower bound", f"{self.lower_bound_per_h:,.2f} $/h, {proof}"))
         effort = f"{self.method}, {self.evaluations:,} evaluations in {self.elapsed_s:.1f} s"
         return [*rows, ("Search", effort)]
@@ -179,14 +217,20 @@ def conclude(
 ) -> SearchResult:
     """The result of a search that has just ended."""
     elapsed_s, plan = watch.elapsed_s, problem.space.plan(best.units)
-    costs = problem.costs(best.units[None])[0] if best.costs is None else best.costs
+    built, costs = problem.upgraded(plan), best.costs
+    costs = built.costs(built.space.vector(plan)[None])[0] if costs is None else costs
     notes = () if fields.get("has_own_objective") else problem.notes(plan)
-    if fields.get("lower_bound_per_h", -math.inf) > -math.inf:
+    if fields.get("lower_bound_per_h") not in (None, -math.inf):
         notes += problem.bound_notes()
     if risk.weight and problem.sampling == "chronological":
         notes += (
             "With chronological sampling the CVaR is the risk of a run, not of an hour: of the "
             "mean cost over a day or a week with nothing failed, or over one whole outage.",
+        )
+    if problem.study.damage and fields.get("goal", "cost") == "cost":
+        notes += (
+            "The cost prices lost supply by unserved_cost_per_kwh. To plan by the study's damage "
+            "functions, set the objective to damage.",
         )
     if not problem.space.slots:
         notes += (NO_CANDIDATES,)
@@ -203,8 +247,8 @@ def conclude(
         plan=plan,
         objective=best.objective,
         risk=risk,
-        ecg_per_h=Estimate.of(costs, problem.weights),
-        cvar_per_h=risk.cvar_per_h(costs, problem.weights),
+        ecg_per_h=Estimate.of(costs, built.weights),
+        cvar_per_h=risk.cvar_per_h(costs, built.weights),
         investment=float(problem.space.investment(best.units)),
         snapshots=problem.snapshots,
         seed=problem.seed,

@@ -1,8 +1,12 @@
 """Judging a search's plan on snapshots that the search never saw."""
 
+import functools
+
 import attrs
 import numpy as np
 
+from gridsim.arrays.upgrading import units_of
+from gridsim.core.arrays import Floats
 from gridsim.core.estimate import Estimate
 from gridsim.evaluation.block import COST_PARTS
 from gridsim.evaluation.evaluator import Evaluator, problem_of
@@ -31,29 +35,35 @@ def judged(
 ) -> SearchResult:
     """``same_outcomes`` keeps to runs even for a plan with no storage, so that risks compare."""
     problem = problem.resized(result.snapshots) if problem.sampling == result.sampling else problem
-    fresh = problem.fresh(result.plan, snapshots, same_outcomes=same_outcomes)
-    vectors, weights = fresh.space.vector(result.plan) * [[1.0], [0.0]], fresh.weights
-    parts, investment_per_h = fresh.cost_parts(vectors), fresh.space.investment_per_h(vectors[0])
-    costs, baseline = parts[0].sum(axis=0) + investment_per_h, parts[1].sum(axis=0)
-    savings = {
-        n: Estimate.of(each, weights)
-        for n, each in zip(COST_PARTS, parts[1] - parts[0], strict=True)
-    }
+    plan = result.plan
+    before = problem.fresh(units_of(problem.study, plan), snapshots, same_outcomes=same_outcomes)
+    fresh = before.upgraded(plan)
+    vector, weights = fresh.space.vector(plan), fresh.weights
+    if fresh is before:
+        parts, baseline_parts = fresh.cost_parts(vector * [[1.0], [0.0]])
+    else:
+        nothing = np.zeros((1, len(before.space.slots)))
+        parts, baseline_parts = fresh.cost_parts(vector[None])[0], before.cost_parts(nothing)[0]
+    investment_per_h = fresh.space.investment_per_h(vector)
+    costs, baseline = parts.sum(axis=0) + investment_per_h, baseline_parts.sum(axis=0)
+    less = functools.partial(_difference, before.weights, weights)
+    savings = dict(zip(COST_PARTS, map(less, baseline_parts, parts), strict=True))
+    operation = less(baseline, parts.sum(axis=0))
     validation = Validation(
         snapshots=fresh.snapshots,
         sampling=fresh.sampling,
         ecg_per_h=Estimate.of(costs, weights),
-        baseline_ecg_per_h=Estimate.of(baseline, weights),
-        saving_per_h=Estimate.of(baseline - costs, weights),
+        baseline_ecg_per_h=Estimate.of(baseline, before.weights),
+        saving_per_h=Estimate(operation.mean - investment_per_h, operation.stderr),
         saving_parts_per_h=savings | {"investment": Estimate(-investment_per_h)},
         cvar_per_h=result.risk.cvar_per_h(costs, weights),
-        baseline_cvar_per_h=result.risk.cvar_per_h(baseline, weights),
+        baseline_cvar_per_h=result.risk.cvar_per_h(baseline, before.weights),
     )
     notes = [*result.notes, *fresh.error_notes()]
     ideal, reason = fresh.without_rules(result.plan), fresh.blind_spot(result.plan)
-    lost = Estimate.of(costs - ideal.costs(vectors[:1])[0], weights) if ideal else Estimate(0)
+    lost = Estimate.of(costs - ideal.costs(vector[None])[0], weights) if ideal else Estimate(0)
     if reason:
-        validation = _simulated(validation, fresh.study, result.plan, result.seed + 1)
+        validation = _simulated(validation, problem.study, result.plan, result.seed + 1)
         notes.append(
             f"The saving is simulated, because {reason}. The search does not see that, so another "
             "plan may be better."
@@ -66,6 +76,16 @@ def judged(
     elif problem.sampling == result.sampling:
         notes += _doubts(result, problem, validation)
     return attrs.evolve(result, validation=validation, notes=tuple(dict.fromkeys(notes)))
+
+
+def _difference(weights: Floats | None, others: Floats | None, a: Floats, b: Floats) -> Estimate:
+    """Of two samples that meet the same hours in the same rows, though their weights may differ."""
+    if weights is others or weights is None or others is None:
+        return Estimate.of(a - b, weights)
+    terms = np.zeros(max(len(a), len(b)))
+    terms[: len(a)] += a * weights
+    terms[: len(b)] -= b * others
+    return Estimate.of(terms, np.ones(len(terms)))
 
 
 def _simulated(validation: Validation, study: Study, plan: Plan, seed: int) -> Validation:
@@ -92,7 +112,7 @@ def _simulated(validation: Validation, study: Study, plan: Plan, seed: int) -> V
 
 
 def _doubts(result: SearchResult, problem: Problem, validation: Validation) -> list[str]:
-    if result.has_own_objective or not result.plan:
+    if result.has_own_objective or result.is_first_order or not result.plan:
         return []
     doubts, ecg, saving = [], validation.ecg_per_h, validation.saving_per_h
     nothing = problem.cost_parts(np.zeros((1, len(problem.space.slots))))[0].sum(axis=0)

@@ -5,6 +5,7 @@ from typing import Any
 
 import attrs
 
+from gridsim.core.arrays import YEAR_H
 from gridsim.core.errors import InputError, MissingExtraError, SolverError
 from gridsim.core.estimate import Estimate
 from gridsim.evaluation.ac_check import ac_check, has_impedances
@@ -12,6 +13,7 @@ from gridsim.evaluation.problem import Problem
 from gridsim.model.study import Study
 from gridsim.planning.result import SearchResult, Verification
 from gridsim.simulation.chronological import life_years, simulate, usual_years
+from gridsim.simulation.result import Reliability
 
 _MATERIAL_SHARE = 0.03
 
@@ -51,7 +53,20 @@ def verified(
     verification = Verification(
         years=years,
         simulated_saving_per_h=saving,
+        simulated_objective=_objective(result, after),
         violation_probability=violations[0],
         baseline_violation_probability=violations[1],
     )
     return attrs.evolve(result, verification=verification, notes=tuple(notes))
+
+
+def _objective(result: SearchResult, simulated: Reliability) -> Estimate | None:
+    if result.goal == "damage" and (damage := simulated.damage_per_year) and result.validation:
+        paid = -YEAR_H * result.validation.saving_parts_per_h["investment"].mean
+        return Estimate(damage.mean + paid, damage.stderr)
+    indices = {
+        "saifi": simulated.saifi,
+        "saidi": simulated.saidi_h,
+        "ens": simulated.ens_kwh_per_year,
+    }
+    return indices.get(result.goal)
