@@ -14,6 +14,7 @@ from gridsim import _api as gs
 from gridsim.arrays.layout import Layout
 from gridsim.arrays.review import implausible
 from gridsim.cli.output import Answer, answer, progress_bar, rows, table, written
+from gridsim.core.display import text_rows
 from gridsim.core.errors import InputError, import_extra, warn
 from gridsim.core.files import check_free, write_files
 from gridsim.core.workers import dask_executor
@@ -21,10 +22,11 @@ from gridsim.io.plugins import load_plugin
 from gridsim.io.study_writing import copy_study
 from gridsim.io.tables.writing import frame_bytes
 from gridsim.planning.records import plain, to_json
+from gridsim.planning.result import GOALS
 from gridsim.planning.watch import Progress
 from gridsim.report import tables
 from gridsim.report.page import png, render
-from gridsim.simulation.result import LABELS
+from gridsim.simulation.result import LABELS, detail_of
 
 
 def run(args: Namespace) -> Answer:
@@ -90,10 +92,11 @@ def _plan(args: Namespace) -> Answer:
     study, outputs = _study(args), _Outputs(args, "plan.csv", "result.json")
     settings = (
         *("method", "snapshots", "seed", "engine", "population", "generations", "gap", "certify"),
-        *("sampling", "validation_snapshots", "verify", "years", "workers"),
+        *("sampling", "validation_snapshots", "verify", "years", "workers", "objective"),
     )
     risk = gs.Risk(weight=args.risk_weight, level=args.risk_level)
     print("Searching. Ctrl-C gives the best plan so far.", file=sys.stderr)
+    unit = GOALS[args.objective or study.planning.objective][1]
     generations = gs.DE().generations if args.generations is None else args.generations
     with (
         _cluster(args, apart=True) as executor,
@@ -102,11 +105,13 @@ def _plan(args: Namespace) -> Answer:
     ):
 
         def report(progress: Progress) -> None:
-            best, bound = f"best {progress.objective:,.2f}", progress.lower_bound_per_h
+            best, bound = f"best {progress.objective:,.6g} {unit}", progress.lower_bound_per_h
             if bound is None:
-                evolving(progress.generation, generations, f"{best} $/h")
+                evolving(progress.generation, generations, best)
             else:
-                proving(progress.generation, None, f"{best}, bound {bound:,.2f} $/h")
+                proving(
+                    progress.generation, None, best + f", bound {bound:,.6g}" * math.isfinite(bound)
+                )
 
         result = gs.find_plan(
             study,
@@ -126,6 +131,7 @@ def _plan(args: Namespace) -> Answer:
         for name in ("ecg_per_h", "cvar_per_h", "snapshots", "sampling")
     }
     data |= fresh | _fields(result, "objective", "ending", "snapshots", "sampling", "seed")
+    data |= _fields(result, "goal", "baseline_objective", "is_optimal", "is_first_order")
     if result.lower_bound_per_h != -math.inf:
         data |= _fields(result, "lower_bound_per_h", "gap")
     if result.verification:
@@ -134,8 +140,9 @@ def _plan(args: Namespace) -> Answer:
         data["limits"] = rows(result.limits)
     return answer(
         data | {"method": result.method.lower(), "engine": result.engine, "files": files},
-        table(f"Units to build: {study.name}", tables.plan_by_node(study, result.plan))
-        or f"Build nothing: {study.name}",
+        table(f"Units to build: {study.name}", tables.plan_by_node(study, result.plan)),
+        table(f"Upgrades: {study.name}", tables.upgrades(study, result.plan)),
+        "" if result.plan else f"Build nothing: {study.name}",
         result,
         table(tables.LIMITS, result.limits, 12),
         written(files),
@@ -182,6 +189,10 @@ def _reliability(args: Namespace) -> Answer:
     plans = [_plan_file(path, study, args) for path in (args.plan, args.baseline)]
     names = ["result.json", "loads.csv", "components.csv", *["baseline.json"] * bool(args.plan)]
     outputs = _Outputs(args, *(f"reliability-{name}" for name in names))
+    if args.interruptions:
+        if args.method == "analytic":
+            raise InputError("the analytic method has no --interruptions; use --method simulation")
+        check_free([args.interruptions], args.force)
     results = _reliabilities(args, study, plans[: 2 if args.plan else 1])
     result, baseline = results[0], results[1] if args.plan else None
     contents = [result, result.loads.reset_index(), result.components.reset_index(), baseline]
@@ -189,10 +200,15 @@ def _reliability(args: Namespace) -> Answer:
         {f"reliability-{name}": each for name, each in zip(names, contents, strict=False)},
         lambda: render(study, result, baseline),
     )
-    data = _fields(result, *LABELS, "method", "years", "seed")
+    if args.interruptions:
+        files += map(
+            str, write_files({args.interruptions: frame_bytes(result.interruptions())}, True)
+        )
+    data = _fields(result, *LABELS, "method", "years", "seed", "momentary_h", "without_major_days")
     data |= {"loads": rows(result.loads), "components": rows(result.components), "files": files}
     if result.annual is not None:
         data["percentiles"] = rows(tables.bad_years(result))
+        data |= {name: rows(getattr(result, name)) for name in ("cemi", "celid")}
     if baseline:
         data["baseline"] = _fields(baseline, *LABELS)
         data["difference"] = _fields(result.difference(baseline), *LABELS)
@@ -200,6 +216,7 @@ def _reliability(args: Namespace) -> Answer:
     return answer(
         data,
         table(f"{study.name}: {effort}", tables.indices(result, baseline)),
+        text_rows(detail_of(result)),
         table("Over the years", tables.bad_years(result)) if result.years else "",
         table("Loads, worst first", tables.worst_loads(result), 10),
         table("Components, by what they add", result.components, 10),
@@ -235,6 +252,34 @@ def _reliabilities(args: Namespace, study: gs.Study, plans: list[gs.Plan]) -> li
                 )
             results.append(result)
     return results
+
+
+def _upgrades(args: Namespace) -> Answer:
+    study, outputs = _study(args), _Outputs(args, "upgrade-curve.csv", "upgrade-ranking.csv")
+    plan, (name, unit) = _plan_file(args.plan, study, args), GOALS[args.objective]
+    ranking, curve = gs.rank_upgrades(study, plan, objective=args.objective), pd.DataFrame()
+    plans = []
+    if args.budgets or study.economics.budget is not None:
+        curve = gs.upgrade_curve(study, args.budgets, objective=args.objective)
+        plans = list(map(plain, curve.plan))
+        curve["plan"] = ["; ".join(f"{t} at {n}" for n, t in each) for each in curve.plan]
+    files = outputs.write(
+        {"upgrade-curve.csv": curve.reset_index(), "upgrade-ranking.csv": ranking}
+    )
+    return answer(
+        {"curve": rows(curve.assign(plan=plans)), "ranking": rows(ranking), "files": files},
+        table("The best plan for each budget", curve.filter(regex="^(?!next_|plan)")),
+        "\n".join(
+            f"${budget:,.0f}: {text or 'nothing'}" for budget, text in curve.get("plan", {}).items()
+        ),
+        table(
+            f"Next to buy, by the fall in {name.removesuffix(' and investment')} in {unit}",
+            ranking,
+            10,
+        )
+        or "No single upgrade helps.",
+        written(files),
+    )
 
 
 def _compare(args: Namespace) -> Answer:
@@ -320,6 +365,7 @@ _COMMANDS: dict[str, Callable[[Namespace], Answer]] = {
     "plan": _plan,
     "evaluate": _evaluate,
     "reliability": _reliability,
+    "upgrades": _upgrades,
     "compare": _compare,
     "ac-check": _ac_check,
     "hosting": _hosting,

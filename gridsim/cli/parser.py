@@ -32,6 +32,7 @@ def _path(about: str, metavar: str, **options: Any) -> dict[str, Any]:
 _STUDY = {
     "study": _flag("a folder, a .toml file, or bw33, ieee13, rbts2 or starter", metavar="STUDY")
 }
+_INDICES = "saifi", "saidi", "ens", "damage"
 _FOLDER = {"folder": _path("where to write the study", "DIR")}
 _SEED = {"--seed": _count("the seed of every random draw", 0)}
 _SNAPSHOTS = {
@@ -72,6 +73,9 @@ COMMANDS: dict[str, tuple[str, dict[str, dict[str, Any]]]] = {
             "--method": _flag(
                 "how to search (default: the study's, or hcde)", choices=("hcde", "de", "exact")
             ),
+            "--objective": _flag(
+                "what to minimise (default: the study's, or cost)", choices=("cost", *_INDICES)
+            ),
             **_SNAPSHOTS,
             **_ENGINE,
             "--population": _count("plans in each generation of DE and HCDE (default: 50)"),
@@ -101,12 +105,26 @@ COMMANDS: dict[str, tuple[str, dict[str, dict[str, Any]]]] = {
             "--years": _count("to simulate (default: 1000), or the most with --relative-error"),
             "--relative-error": _number("stop when standard errors are this share of the means"),
             "--crews": _count("repair crews for feeders (default: unlimited)"),
-            "--momentary-h": _number("interruptions this short do not count", 0.0, metavar="HOURS"),
+            "--momentary-h": _number(
+                "interruptions this short count in MAIFI (default: the study's, or 0)",
+                metavar="HOURS",
+            ),
+            "--interruptions": _path("write every simulated interruption", "FILE.csv"),
             **_SEED,
             "--workers": _count("local processes", 1),
             **_SCHEDULER,
             **_OUT,
             **_REPORT,
+        },
+    ),
+    "upgrades": (
+        "trace reliability against the money spent on upgrades, and rank the next ones to buy",
+        {
+            **_STUDY,
+            "--objective": _flag("what to minimise", choices=_INDICES, default="saidi"),
+            "--budgets": _number("in $ (default: six steps up to the study's budget)", nargs="+"),
+            **_PLAN,
+            **_OUT,
         },
     ),
     "compare": (

@@ -1,23 +1,37 @@
 """The one-line diagram."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from gridsim.arrays.layout import Layout
-from gridsim.core import graph
+from gridsim.arrays.upgrading import units_of
 from gridsim.core.arrays import Floats
 from gridsim.core.errors import InputError
 from gridsim.evaluation.hosting import Hosting
 from gridsim.evaluation.result import Evaluation
 from gridsim.model.plan import Plan, Slot, as_plan
 from gridsim.model.study import Study
+from gridsim.operation.protection import Protection
+from gridsim.report.geometry import along, label_nodes, node_places, routes
 from gridsim.report.style import GREY, LIGHT_GREY, Axes, axes, colours, legend, literal
 from gridsim.simulation.result import Reliability
 
 _MOST_LABELS = 40
 _MARKERS = "o^sDvPX"
+_DEVICES: dict[str, dict[str, Any]] = {
+    "breaker": {"marker": "s", "fc": "black", "ec": "black"},
+    "recloser": {"marker": "D", "fc": "black", "ec": "black"},
+    "fuse": {
+        "marker": [(-3, -1), (3, -1), (3, 1), (-3, 1), (-3, -1)],
+        "fc": "white",
+        "ec": "black",
+    },
+    "disconnector": {"marker": (2, 0, -25), "color": "black"},
+    "remote switch": {"marker": "o", "fc": "white", "ec": "black"},
+}
 
 
 def network(
@@ -27,32 +41,49 @@ def network(
     loading: Evaluation | None = None,
     reliability: Reliability | None = None,
     hosting: Hosting | None = None,
+    schematic: bool | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The one-line diagram, laid out as a tree unless the nodes have coordinates.
+    """The one-line diagram, as a ``schematic`` tree or, if the nodes have coordinates, a map.
 
-    It can show a ``plan`` (marker area follows kW), each feeder's mean ``loading`` in % of its
-    limit, and either each load's hours a year without supply from ``reliability`` or each node's
-    ``hosting`` capacity.
+    The default is the map, unless it would crowd its nodes together.
+
+    It can show a ``plan`` (marker area follows kW, and upgrades are coloured bands), each feeder's
+    mean ``loading`` in % of its limit, and either each load's hours a year without supply from
+    ``reliability`` or each node's ``hosting`` capacity. Devices are drawn unless every feeder has
+    the defaults: a breaker and two disconnectors.
     """
-    layout, ax = Layout(study, Plan()), axes(ax, size=(8, 5))
+    layout, ax = Layout(study, plan := as_plan(plan)), axes(ax, size=(9, 5.5))
+    layout.space.vector(plan)
     from matplotlib.collections import LineCollection, PathCollection
 
     grid, is_small = layout.grid, layout.grid.nodes <= _MOST_LABELS
-    places, is_map = _places(layout)
-    lines = [
-        places[[a, b]] if is_map or not closed else _elbow(places[a], places[b])
-        for (a, b), closed in zip(grid.ends, grid.closed, strict=True)
-    ]
-    closed, ties = np.flatnonzero(grid.closed), np.flatnonzero(~grid.closed)
-    # Elbows from one node overlap, so the shorter are drawn over the longer.
-    closed = closed[np.argsort([-np.ptp(lines[feeder][:, 1]) for feeder in closed], kind="stable")]
+    places, is_map = node_places(layout, schematic)
+    lines, closed = routes(layout, places, is_map), np.flatnonzero(grid.closed)
     wires = LineCollection(
         [lines[f] for f in closed], colors=GREY, linewidths=1.6 if is_small else 1
     )
     ax.add_collection(wires)
-    for tie in ties:
-        ax.plot(*lines[tie].T, ":", color=GREY, lw=1, label="open tie" if tie == ties[0] else None)
+    is_built = np.array([feeder.built for feeder in layout.study.network.feeders], bool)
+    for label, ties, colour in (
+        ("open tie", ~grid.closed & is_built, GREY),
+        ("possible tie", ~is_built, LIGHT_GREY),
+    ):
+        if ties.any():
+            some = [lines[tie] for tie in np.flatnonzero(ties)]
+            ax.add_collection(LineCollection(some, colors=colour, lw=1, ls=":", label=label))
+    for name, colour in colours(study.candidates).items():
+        if name in study.upgrades and (count := plan.total(name)):
+            bands = [
+                line
+                for line, f in zip(lines, study.network.feeder_names, strict=True)
+                if (f, name) in plan
+            ]
+            width = 5 + 3 * list(study.upgrade_feeders)[::-1].index(name) ** 0.5
+            label = f"new {literal(name)}: {count:,}"
+            ax.add_collection(
+                LineCollection(bands, colors=colour, lw=width, alpha=0.6, zorder=0, label=label)
+            )
     if loading is not None:
         percent = 100 * loading.feeders.loading.to_numpy()[closed]
         wires.set(
@@ -96,7 +127,8 @@ def network(
             zorder=3,
         )
         _colour_bar(ax, marks, "Without supply, h a year")
-    supplies = layout.site_node[layout.is_supply]
+    _draw_devices(ax, layout, lines, is_map, 24 if grid.nodes <= 2 * _MOST_LABELS else 8)
+    supplies = layout.site_node[layout.is_switched]
     mark(
         supplies,
         s=110,
@@ -107,21 +139,8 @@ def network(
         zorder=4,
         label="main supply",
     )
-    _draw_plan(ax, layout, as_plan(plan), places, is_small)
+    _draw_plan(ax, study, units_of(study, plan), dict(zip(layout.node_index, places, strict=True)))
 
-    named = layout.node_index if is_small else {}
-    if not is_small and len(layout.load_node) <= _MOST_LABELS:
-        named = {load.node: layout.node_index[load.node] for load in study.network.loads}
-    for name, node in named.items():
-        ax.annotate(
-            literal(name),
-            places[node],
-            (6, -4),
-            textcoords="offset points",
-            va="top",
-            fontsize=9 if is_small else 7,
-            zorder=6,
-        )
     ax.margins(0.08)
     ax.set_aspect("equal" if is_map else "auto", adjustable="datalim")
     ax.set_axis_off()
@@ -129,6 +148,10 @@ def network(
     for handle in ax.get_legend().legend_handles:  # type: ignore[union-attr]
         if isinstance(handle, PathCollection):
             handle.set_sizes([45])
+    names = [node for node, _ in layout.sites if not is_small and len(layout.sites) <= _MOST_LABELS]
+    if is_small or len(layout.load_node) <= _MOST_LABELS:
+        names += layout.node_index if is_small else [load.node for load in study.network.loads]
+    label_nodes(ax, {n: places[layout.node_index[n]] for n in names}, lines, 9 if is_small else 7)
     return ax
 
 
@@ -138,11 +161,37 @@ def _colour_bar(ax: Axes, artist: Any, label: str, **options: Any) -> None:
     )
 
 
-def _draw_plan(ax: Axes, layout: Layout, plan: Plan, places: Floats, is_small: bool) -> None:
+def _draw_devices(ax: Axes, layout: Layout, lines: list[Floats], is_map: bool, size: float) -> None:
+    feeders, places = layout.study.network.feeders, defaultdict[str, list[Floats]](list)
+    usual = "breaker", "both", None
+    if all(
+        (f.protection, f.disconnector, f.remote_time_h) == usual
+        for f in feeders
+        if not f.normally_open
+    ):
+        return
+    for feeder, line, ends in zip(feeders, lines, Protection(layout).supply_end, strict=True):
+        is_remote = feeder.remote_time_h is not None
+        if feeder.normally_open:
+            places["remote switch"] += [along(line, 0.5, is_map)] * (is_remote and feeder.built)
+            continue
+        for side, share, is_supply_end in zip(("from", "to"), (0.22, 0.8), ends, strict=True):
+            if is_supply_end and feeder.protection != "none":
+                places[feeder.protection].append(along(line, share, is_map))
+            elif feeder.disconnector in (side, "both"):
+                places["remote switch" if is_remote else "disconnector"].append(
+                    along(line, share, is_map)
+                )
+    for name, style in _DEVICES.items():
+        if places[name]:
+            area = size * (3 if name in ("disconnector", "fuse") else 1)
+            ax.scatter(*np.transpose(places[name]), s=area, lw=0.9, zorder=3, label=name, **style)  # type: ignore[misc]
+
+
+def _draw_plan(ax: Axes, study: Study, plan: Plan, places: Mapping[str, Floats]) -> None:
     from matplotlib.transforms import offset_copy
 
-    study, colour = layout.study, colours(layout.study.candidates)
-    layout.space.vector(plan)
+    colour, is_small = colours(study.candidates), len(places) <= _MOST_LABELS
     sizes = {slot: units * study.technologies[slot[1]].nameplate_kw for slot, units in plan.items()}
     largest = max((kw for kw in sizes.values() if np.isfinite(kw)), default=1.0)
     names = [name for name in study.candidates if plan.total(name)]
@@ -156,7 +205,7 @@ def _draw_plan(ax: Axes, layout: Layout, plan: Plan, places: Floats, is_small: b
             * (0.95 if is_small else 0.6)
         )
         total = f" ({kw.sum():,.0f} kW)" if np.isfinite(kw.sum()) else ""
-        x, y = places[[layout.node_index[node] for node, _ in slots]].T
+        x, y = np.transpose([places[node] for node, _ in slots])
         ax.scatter(
             x,
             y,
@@ -167,54 +216,6 @@ def _draw_plan(ax: Axes, layout: Layout, plan: Plan, places: Floats, is_small: b
             lw=0.4,
             transform=offset_copy(ax.transData, ax.figure, shift_pt[0], shift_pt[1], "points"),  # type: ignore[arg-type]
             zorder=5,
+            clip_on=False,
             label=f"{literal(name)}: {plan.total(name):,}{total}",
         )
-
-
-def _elbow(a: Floats, b: Floats) -> Floats:
-    near, far = (a, b) if a[0] <= b[0] else (b, a)
-    return np.array([near, (near[0], far[1]), far] if far[0] - near[0] == 1 else [near, far])
-
-
-def _places(layout: Layout) -> tuple[Floats, bool]:
-    """Each node's (x, y), and whether these are the study's own."""
-    grid, nodes = layout.grid, layout.study.network.nodes
-    links = graph.adjacency(grid.nodes, grid.ends.tolist(), np.flatnonzero(grid.closed).tolist())
-    places = np.full((grid.nodes, 2), np.nan)
-    places[: len(nodes)] = np.array([(node.x, node.y) for node in nodes], float).reshape(-1, 2)
-    known = np.flatnonzero(np.isfinite(places).all(axis=1)).tolist()
-    if len(known) > 0.8 * grid.nodes:
-        for node in graph.hops(links, known):  # the few without a place sit on a neighbour
-            if np.isnan(places[node]).any():
-                places[node] = next(
-                    places[n] for _, n in links[node] if np.isfinite(places[n]).all()
-                )
-        return np.where(np.isnan(places), np.nanmin(places, axis=0), places), True
-    return _tree_places(links, grid.roots), False
-
-
-def _tree_places(links: graph.Adjacency, roots: tuple[int, ...]) -> Floats:
-    """Depth runs right. The longest way on stays level, and each branch takes a free row."""
-    depth: dict[int, int] = {}
-    tops = []
-    for root in (*roots, *range(len(links))):
-        if root not in depth:
-            tops.append(root)
-            depth |= graph.hops(links, [root])
-    children: dict[int, list[int]] = {node: [] for node in depth}
-    reach = dict(depth)
-    for node in reversed(depth):
-        if parents := [other for _, other in links[node] if depth[other] < depth[node]]:
-            children[parents[0]].append(node)
-            reach[parents[0]] = max(reach[parents[0]], reach[node])
-    places, lowest = np.zeros((len(links), 2)), np.full(max(depth.values()) + 2, -1)
-    stack = tops[::-1]
-    while stack:
-        run = [stack.pop()]
-        while branches := sorted(children[run[-1]], key=reach.__getitem__):
-            run.append(branches.pop())
-            stack += branches
-        columns = slice(max(depth[run[0]] - 1, 0), depth[run[-1]] + 1)
-        lowest[columns] = row = lowest[columns].max() + 1
-        places[run] = [(depth[node], -row) for node in run]
-    return places

@@ -10,6 +10,7 @@ from typing import Any, cast
 
 import pandas as pd
 
+from gridsim.arrays.upgrading import units_of
 from gridsim.core.display import html_rows, readable, summary_rows
 from gridsim.core.errors import InputError, import_extra
 from gridsim.core.files import check_free, write_atomically
@@ -22,7 +23,7 @@ from gridsim.planning.comparison import Comparison, headline_table
 from gridsim.planning.result import SearchResult
 from gridsim.report import plot, tables
 from gridsim.report.experiment_plots import VIEWS
-from gridsim.simulation.result import Reliability, simulation_of
+from gridsim.simulation.result import Reliability, detail_of, simulation_of
 
 _MOST_ROWS = 200
 _STYLE = """
@@ -135,7 +136,9 @@ def _search(study: Study, result: SearchResult) -> Iterator[str]:
     sampling = cast(Sampling, (fresh or result).sampling)
     evaluator = Evaluator(study, sampling=sampling, snapshots=result.snapshots, seed=result.seed)
     evaluator = evaluator_of(
-        problem_of(evaluator).fresh(plan, min(fresh.snapshots, 20_000) if fresh else None)
+        problem_of(evaluator).fresh(
+            units_of(study, plan), min(fresh.snapshots, 20_000) if fresh else None
+        )
     )
     evaluation = evaluator.evaluate(plan)
     yield "<h2>Pictures</h2>"
@@ -143,7 +146,7 @@ def _search(study: Study, result: SearchResult) -> Iterator[str]:
         f"From here on, costs and loadings are from {evaluator.snapshots:,} fresh snapshots."
     )
     yield _figure("Where to build", plot.network, study, plan, loading=evaluation, height=5.2)
-    if plan:
+    if units_of(study, plan):
         yield _figure("How much to build", plot.capacity, study, plan)
     yield _figure(
         "What the cost is made of",
@@ -154,6 +157,7 @@ def _search(study: Study, result: SearchResult) -> Iterator[str]:
     yield _figure("How bad an hour can be", plot.cost_distribution, evaluator, plan)
     yield _figure("How the search went", plot.convergence, result)
     yield _table("Units to build", tables.plan_by_node(study, plan))
+    yield _table("Upgrades", tables.upgrades(study, plan))
     yield _table(tables.LIMITS, result.limits)
     yield _table("Technologies", evaluation.technologies)
     yield _table(tables.CURTAILMENT, evaluation.curtailment)
@@ -170,6 +174,7 @@ def _reliability(study: Study, result: Reliability, baseline: Reliability | None
         f"From {result.years:,} simulated years." if result.years else "By the analytic method."
     )
     yield from (_answer(answer), _table("", tables.indices(result, baseline)))
+    yield _facts(detail_of(result))
     yield from (_bullets([effort, *result.notes]), "<h2>Pictures</h2>")
     yield _figure(
         "Who is without supply", plot.network, study, result.plan, reliability=result, height=5.2
@@ -182,6 +187,7 @@ def _reliability(study: Study, result: Reliability, baseline: Reliability | None
             yield _figure("The worst outage of the worst year", plot.outage, result)
         yield _table("Over the years", tables.bad_years(result))
     yield _table("Units built", tables.plan_by_node(study, result.plan))
+    yield _table("Upgrades", tables.upgrades(study, result.plan))
     yield _table("Loads, worst first", tables.worst_loads(result))
     yield _table("Components, by what they add", result.components)
 

@@ -3,7 +3,13 @@
 from gridsim.report.diagram import network
 from gridsim.report.experiment_plots import experiment
 from gridsim.report.reliability_plots import contributions, outage, saidi_by_year, week
-from gridsim.report.search_plots import budget_curve, convergence, cost_risk_front, dendrogram
+from gridsim.report.search_plots import (
+    budget_curve,
+    convergence,
+    cost_risk_front,
+    dendrogram,
+    upgrade_curve,
+)
 from gridsim.report.study_plots import (
     capacity,
     cost_distribution,
@@ -27,5 +33,6 @@ __all__ = [
     "network",
     "outage",
     "saidi_by_year",
+    "upgrade_curve",
     "week",
 ]

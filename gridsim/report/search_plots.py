@@ -4,10 +4,23 @@ import numpy as np
 import pandas as pd
 from scipy.cluster import hierarchy
 
-from gridsim.core.errors import InputError
+from gridsim.core.errors import InputError, unknown
 from gridsim.planning.clustering import Dendrogram
-from gridsim.planning.result import SearchResult
-from gridsim.report.style import BLUE, GREY, ORANGE, PALETTE, PER_H, RED, Z95, Axes, axes, legend
+from gridsim.planning.result import GOALS, SearchResult
+from gridsim.report.style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    PALETTE,
+    PER_H,
+    RED,
+    Z95,
+    Axes,
+    axes,
+    legend,
+    literal,
+)
+from gridsim.simulation.result import LABELS
 
 
 def convergence(*results: SearchResult, ax: Axes | None = None) -> Axes:
@@ -16,9 +29,10 @@ def convergence(*results: SearchResult, ax: Axes | None = None) -> Axes:
         raise InputError("give at least one search result")
     first = results[0]
     name = "objective" if first.risk.weight else "ECG"
-    ax = axes(
-        ax, "Evaluations", "Best objective" if first.has_own_objective else f"Best {name}, {PER_H}"
+    label = (
+        f"Best {name}, {PER_H}" if first.goal == "cost" else literal(", ".join(GOALS[first.goal]))
     )
+    ax = axes(ax, "Plans tried", "Best objective" if first.has_own_objective else label)
     for number, result in enumerate(results):
         history, colour = result.history, (BLUE, ORANGE, *PALETTE[2:])[number % len(PALETTE)]
         ax.step(
@@ -100,4 +114,20 @@ def budget_curve(curve: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     )
     ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.locator_params(axis="x", nbins=6)
+    return ax
+
+
+def upgrade_curve(curve: pd.DataFrame, index: str = "saidi_h", *, ax: Axes | None = None) -> Axes:
+    """The table of ``gridsim.upgrade_curve``: one of its indices against the money spent."""
+    if index not in (known := [name for name in LABELS if name in curve]):
+        raise InputError(f"index: {unknown('column', index, known)}")
+    ax = axes(ax, r"Spent, \$", literal(", ".join(LABELS[index])))
+    ax.plot(curve.investment, curve[index], color=BLUE)
+    for is_optimal, label in ((True, "proven best"), (False, "best found")):
+        if len(rows := curve[curve.is_optimal == is_optimal]):
+            fill = BLUE if is_optimal else "white"
+            ax.plot(rows.investment, rows[index], "o", color=BLUE, mfc=fill, label=label)
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.set_ylim(bottom=0)
+    legend(ax)
     return ax

@@ -7,6 +7,7 @@ import pandas as pd
 
 from gridsim.arrays.draws import Draws
 from gridsim.arrays.layout import Layout
+from gridsim.arrays.upgrading import units_of
 from gridsim.core.errors import InputError, unknown
 from gridsim.core.estimate import Estimate
 from gridsim.evaluation.evaluator import Evaluator
@@ -84,7 +85,7 @@ def cost_distribution(
     cases = {"no plan": (None, GREY)} | ({"with the plan": (plan, BLUE)} if plan else {})
     for label, (each, colour) in cases.items():
         costs = evaluator.costs_per_h(each)
-        weights = evaluator.weights
+        weights = evaluator.weights_for(each)
         exceedance(ax, costs, colour, f"{label}\nmean {Estimate.of(costs, weights)}", weights)
     legend(ax)
     return ax
@@ -127,11 +128,12 @@ def capacity(study: Study, plan: Mapping[Slot, int], *, ax: Axes | None = None) 
     """A plan's rated kW by node and technology, or its units if a technology has no rating."""
     plan = as_plan(plan)
     Layout(study, plan).space.vector(plan)
+    plan = units_of(study, plan)
     unit_kw = {name: study.technologies[name].nameplate_kw for _, name in plan}
     is_rated = np.isfinite(list(unit_kw.values())).all()
     ax = axes(ax, "Node", "Rated power, kW" if is_rated else "Units")
     if not plan:
-        ax.text(0.5, 0.5, "The plan builds nothing", ha="center", transform=ax.transAxes)
+        ax.text(0.5, 0.5, "The plan builds no units", ha="center", transform=ax.transAxes)
         return ax
     sizes = pd.Series({slot: n * (unit_kw[slot[1]] if is_rated else 1) for slot, n in plan.items()})
     table = sizes.unstack(fill_value=0)

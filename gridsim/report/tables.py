@@ -1,7 +1,10 @@
 """The tables that the command line and the report both show."""
 
+from collections.abc import Mapping
+
 import pandas as pd
 
+from gridsim.arrays.upgrading import units_of, upgrades_of
 from gridsim.model.plan import Plan
 from gridsim.model.study import Study
 from gridsim.simulation.result import LABELS, Reliability
@@ -12,6 +15,7 @@ CURTAILMENT = "Generation curtailed, by the limit that causes it"
 
 def plan_by_node(study: Study, plan: Plan) -> pd.DataFrame:
     """Units, node by technology, with their totals."""
+    plan = units_of(study, plan)
     names = [name for name in study.candidates if plan.total(name)]
     built = {node for node, _ in plan}
     nodes = sorted(built, key=lambda node: (len(node), node) if node.isdigit() else (99, node))
@@ -20,6 +24,24 @@ def plan_by_node(study: Study, plan: Plan) -> pd.DataFrame:
         rows.append([plan.total(name) for name in names])
     index = pd.Index([*nodes, "total"][: len(rows)], name="node")
     return pd.DataFrame(rows, index=index, columns=names)
+
+
+def upgrades(study: Study, plan: Plan) -> pd.DataFrame:
+    feeders = dict(zip(study.network.feeder_names, study.network.feeders, strict=True))
+    rows = [
+        (
+            feeder,
+            name,
+            _changes(study.upgrades[name].set),
+            study.upgrades[name].cost(feeders[feeder]),
+        )
+        for feeder, name in upgrades_of(study, plan)
+    ]
+    return pd.DataFrame(rows, columns=["feeder", "upgrade", "sets", "cost"])
+
+
+def _changes(changes: Mapping[str, object]) -> str:
+    return ", ".join(f"{key} = {value}" for key, value in changes.items())
 
 
 def indices(result: Reliability, baseline: Reliability | None) -> pd.DataFrame:

@@ -14,7 +14,10 @@ ODD = r"<script>alert(1)</script> $\frac$ & _x"
 
 
 @pytest.fixture(scope="module")
-def made(ieee13, mixed):
+def made(ieee13, mixed, rbts2):
+    offer = rbts2.with_upgrade("r", set={"protection": "recloser"}, unit_cost=1).with_candidate(
+        "r", feeders=["S4"]
+    )
     evaluator = gs.Evaluator(ieee13, snapshots=40)
     small = {
         "runs": 2,
@@ -40,6 +43,7 @@ def made(ieee13, mixed):
         "experiment": (gs.compare(evaluator, **small),),
         "cost_risk_front": (gs.cost_risk_front(evaluator, [0, 1]),),
         "budget_curve": (gs.budget_curve(evaluator, [0, 1e6]),),
+        "upgrade_curve": (gs.upgrade_curve(offer, [0, 1]),),
         "week": (ieee13, mixed, 1000),
         "outage": (years,),
         "saidi_by_year": (years,),
@@ -63,7 +67,7 @@ def test_capacity_bars_are_the_plans_kw(ieee13):
 
 
 def test_no_two_nodes_of_a_diagram_share_a_place(rbts2):
-    places = gs.plot.network(rbts2).collections[1].get_offsets()
+    places = gs.plot.network(rbts2).collections[2].get_offsets()
     assert len({tuple(place) for place in places}) == len(rbts2.network.node_names)
 
 
