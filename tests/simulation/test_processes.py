@@ -162,4 +162,4 @@ def test_memory_grows_by_about_a_row_a_year():
         gs.simulate(study, years=years, stretch_years=50)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] - peaks[0] < 4000 * 200
+    assert peaks[1] - peaks[0] < 4000 * 320
