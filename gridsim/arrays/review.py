@@ -11,6 +11,7 @@ from gridsim.core import graph
 from gridsim.core.arrays import YEAR_H, Floats
 from gridsim.core.errors import listing
 from gridsim.model.economics import price_factor
+from gridsim.model.study import Study
 
 
 def unsupplied_nodes(layout: Layout) -> list[str]:
@@ -54,10 +55,41 @@ def cautions(layout: Layout) -> Iterator[str]:
             if n.casefold() in supplied
         )
         yield f"These loads have no path to a main supply: {listing(cut_off)}.{next(twins, '')}"
-    for name in (name for name, where in layout.study.upgrade_feeders.items() if not where):
-        yield f"The upgrade {name} fits no feeder: none would change, or none has a length_km."
+    if offers := layout.study.upgrade_feeders:
+        unbuilt = {
+            n for n, f in zip(network.feeder_names, network.feeders, strict=True) if not f.built
+        }
+        unbuilt -= {
+            n
+            for name, where in offers.items()
+            for n in where
+            if layout.study.upgrades[name].set.get("built")
+        }
+        for name, where in offers.items():
+            if idle := sorted(unbuilt.intersection(where)):
+                yield f"The upgrade {name} does nothing on {listing(idle)}, which is not built."
     if network.loads and not layout.last_resort:
         yield from _cheap_shedding(layout)
+
+
+def offer_doubts(study: Study) -> Iterator[str]:
+    """Upgrades that are not on offer as they were probably meant to be."""
+    for name, upgrade in study.upgrades.items():
+        if name not in study.candidates:
+            yield f"No plan can use the upgrade {name}; to offer it, add [candidates.{name}]."
+            continue
+        feeders = dict(zip(study.network.feeder_names, study.network.feeders, strict=True))
+        if not (where := study.upgrade_feeders[name]):
+            yield f"The upgrade {name} fits no feeder: none would change, or none has a length_km."
+        if same := [
+            n for n in where if all(getattr(feeders[n], k) == v for k, v in upgrade.set.items())
+        ]:
+            yield f"The upgrade {name} changes nothing on {listing(same)}."
+        if (
+            not (upgrade.unit_cost or upgrade.cost_per_km)
+            and study.candidates[name].max_units is None
+        ):
+            yield f"The upgrade {name} is free and unlimited. Is its unit_cost missing?"
 
 
 def _cheap_shedding(layout: Layout) -> Iterator[str]:
@@ -92,6 +124,9 @@ def implausible(layout: Layout) -> Iterator[str]:
     """Magnitudes that suggest a wrong unit."""
     study, network = layout.study, layout.study.network
     yield from cautions(layout)
+    yield from offer_doubts(study)
+    if study.momentary_h >= 1:
+        yield f"momentary_h is {study.momentary_h:g} hours. Is it in minutes?"
     peaks_kw = peak_loads_kw(layout)
     peak_kw, levels_kv = peaks_kw.sum(), np.array(list(network.node_voltages_kv.values()))
     load_kv = levels_kv[layout.load_node]

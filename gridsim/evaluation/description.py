@@ -55,7 +55,9 @@ class Description(Summarised):
         shape = "radial" if self.radial else "meshed"
         length = f", {self.length_km:,.1f} km" if self.length_km else ""
         candidates = [f"{name} at {n:,} nodes" for name, n in self.candidate_nodes.items()]
-        candidates += [f"{name} on {n:,} feeders" for name, n in self.candidate_feeders.items()]
+        candidates += [
+            f"{name} on {n:,} feeder{'s' * (n != 1)}" for name, n in self.candidate_feeders.items()
+        ]
         return [
             ("Study", self.name),
             ("Nodes", f"{self.nodes:,}, {shape}"),
@@ -96,11 +98,11 @@ def describe(study: Study) -> Description:
     return Description(
         name=study.name,
         nodes=layout.grid.nodes,
-        feeders=len(network.feeders),
-        open_feeders=int((~layout.grid.closed).sum()),
+        feeders=sum(f.built for f in network.feeders),
+        open_feeders=sum(f.normally_open and f.built for f in network.feeders),
         radial=not Links(layout.grid).looped.any(),
         voltages_kv=tuple(sorted({kv for kv in network.node_voltages_kv.values() if kv > 0})),
-        length_km=float(sum(feeder.length_km or 0 for feeder in network.feeders)),
+        length_km=float(sum(feeder.length_km or 0 for feeder in network.feeders if feeder.built)),
         feeder_failures_per_year=YEAR_H * sum(f.failures_per_h for f in network.feeders),
         loads=len(network.loads),
         load_kw=round(float(sum(load.power_kw for load in network.loads)), 9),

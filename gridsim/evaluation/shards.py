@@ -130,6 +130,11 @@ def _make_convex(terms: Terms, stores: Stores, block: Block, whole: Tariffs, hea
     )
     is_fined = block.supplied[:, layout.site_node[stores.sites]]
     is_fined[: terms.first[min(healthy, len(terms.first) - 1)]] = True  # off the grid too
+    if is_backup.any():  # where it may be needed, a fine would overstate its cost
+        units = layout.base_units.copy()
+        units[stores.own] = 0
+        dispatch = block.engine.dispatch(block.engine.prepare(block.market), units)
+        is_fined[block.accounts(units, dispatch).shed_kw.any(axis=1)] = False
     terms.wear_per_kwh[:] += fine[:, None] * is_backup * is_fined
     terms.energy_kwh[:, is_backup] = energy_kwh[is_backup]
     # A vehicle may charge, or give, whenever its own state says so, and what it takes is sold.

@@ -89,7 +89,10 @@ def offer_faults(upgrade: Upgrade, network: Network, names: tuple[str, ...]) -> 
                 feeders[name].replace(**upgrade.set)
             except InputError as error:
                 found += error.faults
-        for each in found:
+        with collecting() as own:  # the feeder's own faults are not the upgrade's
+            if found:
+                feeders[name].replace()
+        for each in [each for each in found if each not in own]:
             problems.setdefault((("set", *each.where[-1:]), each.message), []).append(name)
         if upgrade.cost_per_km and _length_km(upgrade, feeders[name]) is None:
             problems.setdefault((("cost_per_km",), "needs a length_km"), []).append(name)

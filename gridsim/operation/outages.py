@@ -39,6 +39,14 @@ class Course(NamedTuple):
             return min(time_h, self.least_h)
         return self.least_h - rest_h * math.expm1((self.least_h - time_h) / rest_h)
 
+    def chance_past(self, time_h: float) -> float:
+        """That the outage lasts longer than this."""
+        if self.law:
+            return float((self.law.quantiles_h(QUANTILES) > time_h).mean()) if time_h else 1.0
+        if time_h < self.least_h or not (rest_h := self.mean_h - self.least_h):
+            return float(time_h < self.least_h)
+        return math.exp((self.least_h - time_h) / rest_h)
+
     @property
     def stages_h(self) -> list[float]:
         return np.diff([*map(self.hours_by, self.starts_h), self.mean_h]).tolist()
@@ -104,14 +112,18 @@ class Outages:
             self._saves_fuses = self._is_recloser & [f.saves_fuses for f in self.feeders]
             self._fuses = np.flatnonzero(kinds == "fuse").tolist()
             self._odds = np.array([f.stuck_probability for f in self.feeders], float)
+            self._reclosing: dict[tuple[int, frozenset[int]], tuple[Bools, Bools | None]] = {}
+            self._can_stick = bool(self._odds.any())
             self._near = wiring.ends[protection.supply_end]
             self._is_protecting = wiring.has_device.any(axis=1) & ~wiring.is_open
 
     def state(self, part: int, condition: int, stuck: frozenset[int] = frozenset()) -> Failures:
         """Parts whose faults look alike give the same state."""
-        if part < len(self.feeders) and condition in self._leaders:
-            part = self._leaders[condition][part]
-        return frozenset([(part, condition), *((device, STUCK) for device in stuck)])
+        return frozenset([(self._leader(part, condition), condition), *((n, STUCK) for n in stuck)])
+
+    def _leader(self, part: int, condition: int) -> int:
+        is_zoned = part < len(self.feeders) and condition in self._leaders
+        return self._leaders[condition][part] if is_zoned else part
 
     def faults(self, part: int) -> Iterator[tuple[float, Way]]:
         """Each way, of permanent faults and of temporary ones, with its rate for each hour."""
@@ -141,13 +153,16 @@ class Outages:
         """Each device that is called on either works, or sticks and so calls on others."""
         assert way.course
         respond, wiring = self.protection.respond, self.protection.wiring
-        called, blinked = self._reclosing(part, way.stuck)
+        if (key := (self._leader(part, FAULTED), way.stuck)) not in self._reclosing:
+            self._reclosing[key] = self._first_to_trip(*key)
+        called, blinked = self._reclosing[key]
         is_cleared = is_temporary and blinked is not None
-        for number, condition in enumerate(() if is_cleared else way.course.conditions):
+        stages = way.course.conditions[: None if self._can_stick else blinked is not None]
+        for number, condition in enumerate(() if is_cleared else stages):
             switching = respond(self.state(part, condition, way.stuck))
-            called = called | (wiring.is_open & switching.feeder_up)
-            if condition != ISOLATED:
-                called |= self._tripped(part, way.stuck)
+            if self._can_stick:
+                called = called | (wiring.is_open & switching.feeder_up)
+                called |= condition != ISOLATED and self._tripped(part, way.stuck)
             if blinked is not None and not number:
                 blinked = blinked & switching.supplied
         doubtful = [n for n in np.flatnonzero(called * self._odds).tolist() if n not in tried]
@@ -165,7 +180,7 @@ class Outages:
         switching = self.protection.respond(self.state(part, FAULTED, passed))
         return self._is_protecting & ~switching.feeder_up & switching.supplied[self._near]
 
-    def _reclosing(self, part: int, stuck: frozenset[int]) -> tuple[Bools, Bools | None]:
+    def _first_to_trip(self, part: int, stuck: frozenset[int]) -> tuple[Bools, Bools | None]:
         """The reclosers that trip before anything else does, and the nodes that they cut off."""
         if self._is_recloser.any():
             for passed, can in (

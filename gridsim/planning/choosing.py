@@ -9,8 +9,9 @@ import numpy as np
 from gridsim.arrays.space import PlanSpace
 from gridsim.core.arrays import Floats, Ints
 from gridsim.planning.placing import best_places
+from gridsim.planning.risk import NEUTRAL
 from gridsim.planning.scores import Score
-from gridsim.planning.watch import Progress
+from gridsim.planning.watch import Progress, Watch
 
 Move = tuple[tuple[int, ...], tuple[int, ...]]  # the slots that lose a unit, and those that gain
 
@@ -49,6 +50,7 @@ class Chooser:
             self.improve(self._greedy(nothing))
             if not self.fits_units:
                 self.improve(nothing)
+                self._try_neutral_plan()
                 self.improve(score.best)
         self._record()
 
@@ -56,6 +58,14 @@ class Chooser:
     def _most_plans(self) -> int:
         most = _MOST_WITH_UNITS if self.fits_units else self.score.effort
         return min(most, _MOST_VALUES // max(len(self.space.slots), 1))
+
+    def _try_neutral_plan(self) -> None:
+        """With no weight on risk the search may be far quicker, and its plan is a good start."""
+        if self.score.risk.weight:
+            neutral = Score(self.score.problem, "cost", NEUTRAL, Watch(None, None))
+            if neutral.first_order:
+                Chooser(neutral, None).run()
+                self.improve(neutral.best)
 
     def _placed(self) -> Floats | None:
         score, space = self.score, self.space
@@ -105,7 +115,8 @@ class Chooser:
             trials = [p for m in self._moves(plan, *kind) if self.space.holds(p := _moved(plan, m))]
             if self.fits_units and len(trials) > _SHORTLIST:
                 trials = sorted(trials, key=self._guess)[:_SHORTLIST]
-            if trials and self._value(best := min(trials, key=self._value)) < self._value(plan):
+            value = self._value(plan)
+            if trials and self._value(best := min(trials, key=self._value)) < value:
                 plan, kinds = best, iter(_NEIGHBOURHOODS)
                 self._record()
 

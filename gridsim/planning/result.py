@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import attrs
 import pandas as pd
 
+from gridsim.arrays.review import offer_doubts
 from gridsim.core.arrays import Floats
 from gridsim.core.display import Rows, Summarised
 from gridsim.core.estimate import Estimate
@@ -232,6 +233,7 @@ def conclude(
             "The cost prices lost supply by unserved_cost_per_kwh. To plan by the study's damage "
             "functions, set the objective to damage.",
         )
+    notes += tuple(offer_doubts(problem.study))
     if not problem.space.slots:
         notes += (NO_CANDIDATES,)
     if watch.ending != "finished":

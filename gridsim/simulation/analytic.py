@@ -29,7 +29,7 @@ def analytic_reliability(
 
     Loads, weather and stored energy may vary only where that cannot change who is interrupted.
     Otherwise it raises ``InputError`` and says what it cannot represent. ``momentary_h`` is as
-    in ``simulate``, and is compared with mean durations.
+    in ``simulate``.
     """
     require("study", study, Study)
     require("momentary_h", momentary_h, NonNegative | None)
@@ -44,7 +44,9 @@ def analytic_reliability(
     notes = [*_notes(modes.outages, saifi), *idle_device_notes(layout.study)]
     if parts[ENS, -1]:
         notes.append(yearly_shortfall_note(study, plan, parts[ENS, -1]))
-    if momentary_h < FIVE_MINUTES_H and modes.outages.is_detailed:
+    if momentary_h < FIVE_MINUTES_H and any(
+        0 < t <= FIVE_MINUTES_H for t in _switching_times_h(modes.outages)
+    ):
         by_standard = first_order(modes, Measures(layout, FIVE_MINUTES_H))[1][SAIFI].sum()
         notes += threshold_notes(saifi, saifi - by_standard)
     return Reliability(
@@ -123,6 +125,14 @@ def _notes(outages: Outages, saifi: float) -> Iterator[str]:
     yield "These are first-order indices: outages never overlap, and loads are at their means."
     out_share = sum(1 - part.availability for part in outages.parts)
     if out_share and not saifi:
-        yield f"No single failure interrupts a customer, but two together might; {REMEDY}."
+        yield f"No single failure gives a sustained interruption, but two together might; {REMEDY}."
     elif out_share > 0.05:
         yield f"On average {out_share:.2f} parts are out, so overlaps may matter; {REMEDY}."
+
+
+def _switching_times_h(outages: Outages) -> set[float]:
+    times_h = {part.switching_time_h for part in outages.parts}
+    return times_h | {
+        *outages.protection.remote_times_h,
+        *(f.reset_time_h or 0.0 for f in outages.feeders),
+    }

@@ -4,9 +4,10 @@ Most failures just cut off a subtree, and need no dispatch. The others are dispa
 hour that could be and in the best, and if those differ, in the hours of a whole year.
 """
 
+import copy
 import functools
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import attrs
 import numpy as np
@@ -17,6 +18,7 @@ from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import YEAR_H, Bools, Floats, Ints
 from gridsim.core.errors import Fault, InputError, listing, refuse
 from gridsim.model.failure import has_process
+from gridsim.model.feeder import Feeder
 from gridsim.model.study import own_limit_faults
 from gridsim.operation.failures import Forest
 from gridsim.operation.operator import Operator
@@ -47,7 +49,17 @@ class FailureModes:
         low_kw[stores.sites] = 0
         rated_kw = stores.rated_kw / operator.units[stores.own]
         high_kw[stores.sites] = np.maximum(high_kw[stores.sites], rated_kw)
+        self._known: dict[tuple[bytes, Failures], Floats] = {}
         self.normal = self._dispatched([frozenset()])[0]
+
+    def refitted(self, feeders: Sequence[Feeder]) -> "FailureModes":
+        """For the same feeders with other devices. It shares the dispatches that are known."""
+        other = copy.copy(self)
+        other.operator = copy.copy(self.operator)
+        protection = other.operator.protection = self.operator.protection.refitted(feeders)
+        other.forest = Forest(self.layout, protection.wiring)
+        other.outages = Outages(protection, self.layout.technologies)
+        return other
 
     def simple_parts(self) -> Bools:
         """Whether each failure cuts off just a subtree, in each stage, and sheds nothing else."""
@@ -151,9 +163,26 @@ class FailureModes:
 
     def _shed(self, states: list[Failures]) -> Floats:
         if not self.needs_no_dispatch:
-            return self._dispatched(states)
+            return self._remembered(states)
         supplied = self.operator.protection.during(self._steps(states, 1)).supplied
         return np.where(supplied.take(self.layout.load_node, axis=1), 0.0, 1.0)
+
+    def _remembered(self, states: list[Failures]) -> Floats:
+        """Different faults, and the same fault under different plans, often switch alike."""
+        if len(self._known) * len(self.normal) > _BATCH_VALUES:
+            self._known.clear()
+        keys = [
+            (
+                np.packbits(np.concatenate(self.operator.protection.respond(state))).tobytes(),
+                frozenset(each for each in state if each[0] >= self._feeders),
+            )
+            for state in states
+        ]
+        if new := {
+            key: state for key, state in zip(keys, states, strict=True) if key not in self._known
+        }:
+            self._known.update(zip(new, self._dispatched(list(new.values())), strict=True))
+        return np.array([self._known[key] for key in keys])
 
     def _steps(self, states: list[Failures], ticks: int) -> Steps:
         """Each state at each of the first ticks."""

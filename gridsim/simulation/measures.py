@@ -58,14 +58,18 @@ class Measures:
             start_h, end_h = edges_h[first], edges_h[last + 1]
             by_end_h = course.hours_by(end_h)
             hours = by_end_h - course.hours_by(start_h)
-            counts = hours > self.momentary_h + ROUNDING_H
+            begun, long_h = course.chance_past(start_h), start_h + self.momentary_h
+            counts = course.chance_past(long_h + ROUNDING_H * bool(self.momentary_h)) * (
+                end_h > long_h + ROUNDING_H
+            )
+            counted_h = counts and by_end_h - course.hours_by(long_h) + counts * self.momentary_h
             damage = [
-                least
+                begun * least
                 + steps @ [by_end_h - course.hours_by(min(start_h + h, end_h)) for h in kinks_h]
                 for least, kinks_h, steps in (each.ramps() for each in self.functions)
             ]
             amounts[first, last] = np.append(
-                [counts, counts * hours, hours, not counts, hours], damage
+                [counts, counted_h, hours, begun - counts, hours], damage
             )
         return amounts
 

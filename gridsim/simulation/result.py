@@ -158,7 +158,7 @@ class Reliability(Indices):
         rows: list[tuple[str, object]] = []
         if self.momentary_h is not None:
             own = (
-                f"up to {60 * self.momentary_h:.2g} minutes"
+                f"up to {round(60 * self.momentary_h, 1):g} minutes"
                 if self.momentary_h
                 else "recloser trips only"
             )

@@ -68,11 +68,11 @@ class FirstOrder:
         self._node_worth = np.array([np.bincount(self.layout.load_node, w, nodes) for w in worth])
         self._added = functools.cache(self._added_by_stage)
         self._fitted = functools.cache(self._feeder_with)
-        self.is_quick = bool(
-            self._modes.needs_no_dispatch
-            and not self._modes.normal.any()
-            and self.space.is_upgrade.all()
-            and all(study.upgrades[name].set.keys() <= _DEVICE_KEYS for name in self.space.upgrades)
+        self._keeps_flows = bool(self.space.is_upgrade.all()) and all(
+            study.upgrades[name].set.keys() <= _DEVICE_KEYS for name in self.space.upgrades
+        )
+        self.is_quick = (
+            self._keeps_flows and self._modes.needs_no_dispatch and not self._modes.normal.any()
         )
 
     @classmethod
@@ -105,15 +105,25 @@ class FirstOrder:
         return (load_kw * per_kwh).mean(axis=0, keepdims=True) / YEAR_H
 
     def __call__(self, vector: Floats) -> float:
-        if not self.is_quick:
-            layout = Layout(self.study, plan := self.space.plan(vector))
-            modes = FailureModes(Operator(layout, plan))
-            return float(first_order(modes, self._measures)[1][_ROWS[self.goal]].sum())
+        if self.is_quick:
+            return self._without_dispatch(self._feeders(vector))
+        if self._keeps_flows:
+            modes = self._modes.refitted(self._feeders(vector))
+        else:
+            modes = FailureModes(
+                Operator(Layout(self.study, plan := self.space.plan(vector)), plan)
+            )
+        return float(first_order(modes, self._measures)[1][_ROWS[self.goal]].sum())
+
+    def _feeders(self, vector: Floats) -> list[Feeder]:
         feeders, chosen = list(self.study.network.feeders), defaultdict(list)
         for feeder, name in map(self.space.slots.__getitem__, np.flatnonzero(vector)):
             chosen[self._row[feeder]].append(name)
         for row, names in chosen.items():
             feeders[row] = self._fitted(row, *names)
+        return feeders
+
+    def _without_dispatch(self, feeders: list[Feeder]) -> float:
         protection = self._modes.operator.protection.refitted(feeders)
         outages, total = Outages(protection, self.layout.technologies), self._constant
         rates: dict[tuple[Failures, Course, int], float] = defaultdict(float)

@@ -99,30 +99,34 @@ def test_the_promise_is_delivered_though_energy_costs_are_noisy():
     assert_within(result.verification.simulated_saving_per_h, promise.mean, 3, promise.stderr)
 
 
-def congested(conductor_cost):
+def congested(conductor_cost, policy):
     """For two hours a day the load is 50 kW over the line's limit."""
     battery = gs.Storage(
         rated_kw=10,
         energy_kwh=20,
         unit_cost=10_000,
-        policy=gs.LookAhead(),
+        policy=policy,
     )
     study = tiny(
         [line("s", "a", capacity_kw=100)],
         [gs.Load(node="a", power_kw=50, profile="day")],
         profiles={"day": [1] * 18 + [3] * 2 + [1] * 4},
         economics=PRICED,
+        supply=gs.MainSupply(cost_per_kwh=0.1),
         technologies={"battery": battery},
     ).with_candidate("battery", max_units=10, nodes=["a"])
     return offer(study, "conductor", {"capacity_kw": 200}, conductor_cost)
 
 
-@pytest.mark.parametrize("method", ["exact", "hcde"])
-def test_a_battery_is_weighed_against_a_conductor(method):
-    assert gs.find_plan(congested(49_000), method=method).plan == gs.Plan({("s-a", "conductor"): 1})
-    dear = gs.find_plan(congested(51_000), method=method)
+@pytest.mark.parametrize(("method", "policy"), [("exact", "BackupReserve"), ("hcde", "LookAhead")])
+def test_a_battery_is_weighed_against_a_conductor(method, policy):
+    policy = getattr(gs, policy)()
+    assert gs.find_plan(congested(49_000, policy), method=method).plan == gs.Plan(
+        {("s-a", "conductor"): 1}
+    )
+    dear = gs.find_plan(congested(51_000, policy), method=method)
     assert dear.plan == gs.Plan({("a", "battery"): 5})
-    assert dear.validation.saving_per_h.mean == pytest.approx(100 / 24 - 50_000 / 87_600)
+    assert dear.validation.saving_per_h.mean == pytest.approx(90 / 24 - 50_000 / 87_600, rel=1e-4)
 
 
 @pytest.mark.parametrize("method", [gs.Exact(), gs.HCDE(population=20, generations=25)])
@@ -226,3 +230,23 @@ def test_the_curve_and_the_ranking(tmp_path, capsys):
     answer = json.loads(capsys.readouterr().out)
     assert answer["objective"] == pytest.approx(curve.saidi_h[1000])
     assert "lower_bound_per_h" not in answer
+
+
+def test_devices_behind_weak_ties_are_scored_as_the_analytic_method_scores_them():
+    study = switched(5, detailed=False)
+    study = study.with_feeders(lambda f: f.normally_open, capacity_kw=20)
+    result = gs.Exact().run(gs.Evaluator(study, snapshots=2), objective="ens")
+    assert result.objective == pytest.approx(best_by_enumeration(study, "ens", 3))
+
+
+def test_offers_that_cannot_be_meant_are_named():
+    study = switched(0, detailed=False).with_candidate("tie", feeders=[])
+    study = offer(study.with_upgrade("spare", set={"capacity_kw": 1}), "free", {"capacity_kw": 5})
+    text = " ".join(gs.describe(study).warnings)
+    for phrase in (
+        "add [candidates.spare]",
+        "free is free",
+        "remote does nothing on new",
+        "tie fits no",
+    ):
+        assert phrase in text

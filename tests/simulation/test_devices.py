@@ -121,3 +121,13 @@ def test_the_methods_agree_with_every_device_at_once(seed):
         assert_within(getattr(simulated, name), getattr(exact, name).mean, 4, slack=0.01)
     cost = gs.Evaluator(study, sampling="stratified").evaluate().ecg_per_h
     assert_within(cost, exact.ens_kwh_per_year.mean / 8760, 4, slack=0.01)
+
+
+def test_a_short_repair_is_momentary_only_sometimes():
+    study = tiny([line("s", "a", failure_rate_per_year=1, repair_time_h=0.2)], {"a": 100})
+    result = gs.analytic_reliability(study, momentary_h=0.1)
+    longer = np.exp(-0.5)
+    expected = [longer, 1 - longer, longer * (0.1 + 0.2)]
+    assert [result.saifi.mean, result.maifi.mean, result.saidi_h.mean] == pytest.approx(
+        expected, rel=1e-5
+    )

@@ -141,7 +141,6 @@ def test_both_methods_agree_for_any_switching_time(switching_h, momentary_h):
         repair_time_h=6,
         switching_time_h=switching_h,
     )
-    momentary_h *= switching_h == 2  # random durations are compared by their means, so only then
     exact = gs.analytic_reliability(study, momentary_h=momentary_h)
     simulated = gs.simulate(study, years=1500, momentary_h=momentary_h)
     for name in ("saifi", "saidi_h", "ens_kwh_per_year", "loss_of_load_h_per_year"):
