@@ -9,13 +9,38 @@ from gridsim.core.errors import InputError, listing
 
 def write_atomically(path: Path, content: str | bytes) -> None:
     """Leave either the whole new file or the old one, whenever the program stops."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    _write_together({path: content})
+
+
+def _write_together(files: Mapping[Path, str | bytes]) -> None:
+    """All are written under other names first. If one then fails, the old ones go back."""
+    drafts, backups, placed = {p: _beside(p) for p in files}, dict[Path, Path](), list[Path]()
     try:
-        draft.write_bytes(content.encode() if isinstance(content, str) else content)
-        draft.replace(path)
+        for path, content in files.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            drafts[path].write_bytes(content.encode() if isinstance(content, str) else content)
+        for path in [path for path in files if len(files) > 1 and path.exists()]:
+            backups[path] = _beside(path)
+            path.replace(backups[path])  # so a crash here leaves files missing, and never mixed
+        for path in reversed(list(files)):
+            placed.append(path)
+            drafts[path].replace(path)
+    except BaseException:
+        for path in placed if len(files) > 1 else ():
+            path.unlink(missing_ok=True)
+        for path, backup in backups.items():
+            if backup.exists():
+                backup.replace(path)
+        raise
     finally:
-        draft.unlink(missing_ok=True)
+        for draft in drafts.values():
+            draft.unlink(missing_ok=True)
+    for backup in backups.values():
+        backup.unlink()
+
+
+def _beside(path: Path) -> Path:
+    return path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:12]}.tmp")
 
 
 def check_free(paths: Iterable[Path], overwrite: bool) -> None:
@@ -34,8 +59,7 @@ def check_free(paths: Iterable[Path], overwrite: bool) -> None:
 
 
 def write_files(files: Mapping[Path, str | bytes], overwrite: bool) -> list[Path]:
-    """Write all of them or, if one is in the way, none."""
+    """Write all of them or, if one is in the way or fails, none."""
     check_free(files, overwrite)
-    for path, content in files.items():
-        write_atomically(path, content)
+    _write_together(files)
     return list(files)

@@ -93,6 +93,10 @@ def from_json(path: Path, *kinds: type) -> Any:
         return _CONVERTER.structure(data, {kind.__name__: kind for kind in kinds}[data["kind"]])
     except InputError:
         raise
+    except RecursionError:
+        raise InputError(
+            f"{path}: is nested too deeply to be a result that gridsim saved"
+        ) from None
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise InputError(
             f"{path}: is damaged, or is not a result that gridsim saved ({error!r})"

@@ -25,7 +25,13 @@ _NUMBER = {
     for mark, other in (".,", ",.")
 }
 # What a spreadsheet would run as a formula, or turn into a date or another number.
-_FRAGILE = re.compile(r"""[-=+@'#"\t]|0\d+$|\d{12,}$|\d+[-/.:,eE][-\d/.:]+$""")
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sept?|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|ember|ober)?"
+_FRAGILE = re.compile(
+    r"""[-=+@'#"\t]|0\d+$|\d{12,}$|\d+[-/.:,eE][-+\d/.:]+$"""
+    r"""|[$€£(]?[\d.,]+ ?(%|\)|[ap]m)$|[$€£][\d.,]+$"""
+    rf"|(true|false)$|\d+ \d+/\d+$|{_MONTH}[-/ ]?\d+$|\d+[-/ ]?{_MONTH}([-/ ]?\d+)?$",
+    re.IGNORECASE,
+)
 
 
 def protect(text: str) -> str:
@@ -36,9 +42,11 @@ def protect(text: str) -> str:
 def as_text(cell: Any, table: Table) -> str:
     if isinstance(cell, datetime.date | datetime.time):
         raise ValueError(f"the spreadsheet made this a date ({cell}); format the column as text")
-    text = str(cell)
-    is_protected = table.delimiter and text.startswith("'") and _FRAGILE.match(text[1:])
-    return text[1:] if is_protected else text
+    return unprotected(str(cell)) if table.delimiter else str(cell)
+
+
+def unprotected(text: str) -> str:
+    return text[1:] if text.startswith("'") and _FRAGILE.match(text[1:]) else text
 
 
 def _tidy(text: str) -> str:

@@ -52,25 +52,37 @@ def squash(header: object) -> str:
     return re.sub(r"[\W_]+", "", str(header).casefold())
 
 
-def read_table(path: Path, options: TableOptions, role: str, keys: Collection[str] = ()) -> Table:
+def is_workbook(path: Path) -> bool:
+    if path.suffix.lower() in (".xls", ".ods"):
+        raise InputError(f"{path}: this format is not read; save it as xlsx or CSV")
+    return path.suffix.lower() in (".xlsx", ".xlsm")
+
+
+def read_table(
+    path: Path,
+    options: TableOptions,
+    role: str,
+    keys: Collection[str] = (),
+    most_rows: int = MAX_ROWS,
+) -> Table:
     """The header is the row that names most of ``keys``, or else the row above the numbers."""
     source, delimiter = path.name, None
-    if path.suffix.lower() in (".xlsx", ".xlsm"):
+    if is_workbook(path):
         sheet, cells = read_sheet(path, options.sheet, role)
-        source, rows = f"{source}, sheet {sheet}", _filled(enumerate(cells, 1))
-    elif path.suffix.lower() in (".xls", ".ods"):
-        raise InputError(f"{path}: this format is not read; save it as xlsx or CSV")
+        source, rows = f"{source}, sheet {sheet}", filled(enumerate(cells, 1))
     else:
         text = read_text(path, options.encoding)
-        delimiter = max(",;\t|", key=lambda mark: _header(_head(text, mark), keys)[0])
+        if text.count("\n") > most_rows and _has_more_rows(text, most_rows):
+            raise InputError(f"{source}: has over {most_rows:,} rows; split it")
+        delimiter = max(",;\t|", key=lambda mark: _header(head(text, mark), keys)[0])
         try:
-            rows = _filled(itertools.islice(_split(text, delimiter, strict=True), MAX_ROWS + 1))
+            rows = filled(itertools.islice(_split(text, delimiter, strict=True), MAX_ROWS + 1))
         except csv.Error as error:
             raise InputError(f"{source}, {error}") from None
     if not rows:
         raise InputError(f"{source}: is empty; it needs at least a row of headers")
-    if rows[-1][0] > MAX_ROWS:
-        raise InputError(f"{source}: has over {MAX_ROWS:,} rows; split it")
+    if rows[-1][0] > MAX_ROWS or len(rows) > most_rows:
+        raise InputError(f"{source}: has over {most_rows:,} rows; split it")
     start = _header(rows[:_TITLE_ROWS], keys)[1]
     (header_row, header), body = rows[start], rows[start + 1 :]
     known = {squash(key): key for key in keys} | dict.fromkeys(_REMARKS, "note")
@@ -78,20 +90,31 @@ def read_table(path: Path, options: TableOptions, role: str, keys: Collection[st
     if header[0] is None and not keys and any(row[0] is not None for _, row in body):
         names = {0: "time"} | names  # pandas leaves the header of its index empty
     refuse(_shape_faults(source, header_row, names, body))
+    columns = {
+        name: [row[n] if n < len(row) else None for _, row in body]
+        for n, name in names.items()
+        if name != "note" or name in keys
+    }
+    if "note" in columns and len(remarks := [n for n, name in names.items() if name == "note"]) > 1:
+        said = (
+            [str(row[n]) for n in remarks if n < len(row) and row[n] is not None] for _, row in body
+        )
+        columns["note"] = ["; ".join(each) or None for each in said]
     return Table(
         source=source,
         header_row=header_row,
         row_numbers=[number for number, _ in body],
-        columns={
-            name: [row[n] if n < len(row) else None for _, row in body]
-            for n, name in names.items()
-            if name != "note" or name in keys
-        },
+        columns=columns,
         delimiter=delimiter,
     )
 
 
-_Rows = list[tuple[int, list[Any]]]
+Rows = list[tuple[int, list[Any]]]
+
+
+def _has_more_rows(text: str, most: int) -> bool:
+    """Spreadsheets can leave a million rows of bare commas under a table."""
+    return any(itertools.islice(re.finditer(r"\w.*", text), most, None))
 
 
 def _split(text: str, delimiter: str, strict: bool = False) -> Iterable[tuple[int, list[str]]]:
@@ -112,11 +135,11 @@ def _split(text: str, delimiter: str, strict: bool = False) -> Iterable[tuple[in
             raise csv.Error(f"row {first}: {error}; check its quotes") from None
 
 
-def _head(text: str, delimiter: str) -> _Rows:
-    return _filled(itertools.islice(_split(text[:2_000_000], delimiter), 4 * _TITLE_ROWS))
+def head(text: str, delimiter: str) -> Rows:
+    return filled(itertools.islice(_split(text[:2_000_000], delimiter), 4 * _TITLE_ROWS))
 
 
-def _filled(rows: Iterable[tuple[int, list[Any]]]) -> _Rows:
+def filled(rows: Iterable[tuple[int, list[Any]]]) -> Rows:
     """The rows that hold something other than a comment."""
     kept = []
     for number, row in rows:
@@ -127,19 +150,19 @@ def _filled(rows: Iterable[tuple[int, list[Any]]]) -> _Rows:
     return kept
 
 
-def _header(rows: _Rows, keys: Collection[str]) -> tuple[tuple[int, int], int]:
+def _header(rows: Rows, keys: Collection[str]) -> tuple[tuple[int, int], int]:
     """How good the best header is, and its position."""
-    filled = [[cell for cell in row if cell is not None] for _, row in rows]
-    if not filled:
+    given = [[cell for cell in row if cell is not None] for _, row in rows]
+    if not given:
         return (0, 0), 0
     if keys:
         known = set(map(squash, keys))
-        scores = [(len(known & set(map(squash, row))), len(row)) for row in filled]
+        scores = [(len(known & set(map(squash, row))), len(row)) for row in given]
         best = max(range(len(scores)), key=scores.__getitem__)
         return scores[best], best
-    data = (n for n in range(1, len(filled)) if _starts_data(filled[n]))
+    data = (n for n in range(1, len(given)) if _starts_data(given[n]))
     position = next(data, 1) - 1
-    return (0, len(filled[position])), position
+    return (0, len(given[position])), position
 
 
 def _starts_data(row: list[Any]) -> bool:
@@ -151,11 +174,11 @@ def _starts_data(row: list[Any]) -> bool:
 
 
 def _shape_faults(
-    source: str, header_row: int, names: dict[int, str], body: _Rows
+    source: str, header_row: int, names: dict[int, str], body: Rows
 ) -> Iterable[Fault]:
     seen = set()
     for name in names.values():
-        if name in seen:
+        if name in seen and name != "note":
             yield Fault((source, f"row {header_row}", name), "is the header of two columns")
         seen.add(name)
     unnamed = [n for n in range(max((len(row) for _, row in body), default=0)) if n not in names]
