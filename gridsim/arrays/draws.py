@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gridsim.arrays.layout import Layout
+from gridsim.arrays.sun import tilted_kw_per_m2
 from gridsim.core.arrays import Floats, Ints
 from gridsim.core.errors import InputError, unknown, warn
 from gridsim.core.streams import stream, truncated_normal
@@ -139,8 +140,16 @@ class Draws:
         draw = functools.partial(draw_irradiance_kw_per_m2, quantile=self._sun_quantile)
         return self._drawn("irradiance", node, draw)
 
-    def wind_m_per_s(self, node: str) -> Floats:
+    def tilted_kw_per_m2(self, tilt_deg: float, azimuth_deg: float) -> Floats:
+        study = self.layout.study
+        return tilted_kw_per_m2(study.timeseries, study.weather, tilt_deg, azimuth_deg)[self.step]
+
+    def wind_m_per_s(self, node: str, height_m: float | None = None) -> Floats:
         weather = self.layout.study.weather
+        if height_m is not None:
+            return (
+                self.wind_m_per_s(node) * (height_m / weather.wind_height_m) ** weather.wind_shear
+            )
         if weather.wind_m_per_s is not None:
             return self.profile(weather.wind_m_per_s)
         return self._drawn("wind", node, draw_wind_m_per_s)

@@ -19,7 +19,8 @@ class Surroundings(Protocol):
     def ambient_c(self) -> Floats: ...
     def market_price_per_kwh(self) -> Floats: ...
     def irradiance_kw_per_m2(self, node: str) -> Floats: ...
-    def wind_m_per_s(self, node: str) -> Floats: ...
+    def wind_m_per_s(self, node: str, height_m: float | None = None) -> Floats: ...
+    def tilted_kw_per_m2(self, tilt_deg: float, azimuth_deg: float) -> Floats: ...
 
 
 @attrs.frozen(repr=False)
@@ -48,6 +49,14 @@ class Conditions:
     def wind_m_per_s(self) -> Floats:
         """Wind speed."""
         return self._around.wind_m_per_s(self.node)
+
+    def wind_at_m_per_s(self, height_m: float | None) -> Floats:
+        """Wind speed at this height, by the power law. None is the height of the weather's own."""
+        return self._around.wind_m_per_s(self.node, height_m)
+
+    def tilted_kw_per_m2(self, tilt_deg: float, azimuth_deg: float) -> Floats:
+        """Irradiance on a plane that faces this bearing: 90 is east, and 180 south."""
+        return self._around.tilted_kw_per_m2(tilt_deg, azimuth_deg)
 
     @property
     def ambient_c(self) -> Floats:

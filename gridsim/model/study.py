@@ -95,6 +95,10 @@ class Study(Checked, Summarised):
 
     def with_weather(self, **changes: Any) -> "Study":
         """A copy with these fields of the weather changed."""
+        if "file" in changes:
+            raise InputError(
+                "file: in Python, read a weather file with gs.load_weather(study, path)"
+            )
         return self.replace(weather=self.weather.replace(**changes))
 
     def with_planning(self, **changes: Any) -> "Study":

@@ -8,21 +8,21 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from gridsim.core.arrays import Floats, Ints
-from gridsim.core.errors import Fault, InputError, refuse
+from gridsim.core.arrays import Bools, Floats, Ints
+from gridsim.core.errors import Fault, InputError, listing, refuse
 from gridsim.core.frozen import FrozenDict
 from gridsim.model.names import as_name
 
-_HOUR = pd.Timedelta(hours=1)
+HOUR = pd.Timedelta(hours=1)
 _MOST_PLACES = 10
 
 
 class Measured(NamedTuple):
-    """A table, and where it and its rows came from."""
+    """Named columns on an even clock, and where they came from."""
 
-    frame: pd.DataFrame
+    times: pd.DatetimeIndex
+    columns: Sequence[tuple[str, Floats]]
     source: str
-    rows: Sequence[int] = ()
 
 
 @attrs.frozen(kw_only=True, repr=False, eq=False)
@@ -42,12 +42,23 @@ class TimeSeries:
 
         Gaps, duplicates, missing values and tables that do not line up are errors.
         """
-        return joined([Measured(pd.DataFrame(t), f"table {n}") for n, t in enumerate(tables, 1)])
+        frames = {f"table {n}": pd.DataFrame(table) for n, table in enumerate(tables, 1)}
+        refuse(each.inside(name) for name, frame in frames.items() for each in _table_faults(frame))
+        return joined(
+            [
+                Measured(
+                    frame.index,
+                    [(str(n), v.to_numpy(float, copy=True)) for n, v in frame.items()],
+                    name,
+                )
+                for name, frame in frames.items()
+            ]
+        )
 
     @property
     def step_h(self) -> float:
         """Hours from one timestamp to the next."""
-        return (self.times[1] - self.times[0]) / _HOUR
+        return (self.times[1] - self.times[0]) / HOUR
 
     @functools.cached_property
     def hour(self) -> Ints:
@@ -71,65 +82,88 @@ class TimeSeries:
         return hash((len(self.times), frozenset(self.columns)))
 
     def __repr__(self) -> str:
-        return f"<TimeSeries of {', '.join(self.columns)}: {_span(self.times)}>"
+        return f"<TimeSeries of {listing(self.columns, 12)}: {_span(self.times)}>"
 
 
 def joined(tables: list[Measured]) -> TimeSeries:
     if not tables:
         raise InputError("a time series needs at least one table")
-    refuse(each.inside(table.source) for table in tables for each in _table_faults(table))
-    times, first = tables[0].frame.index, tables[0].source
+    times, first = tables[0].times, tables[0].source
     columns: dict[str, Floats] = {}
     faults = []
-    for frame, name, _ in tables:
-        if problem := _misalignment(frame.index, times):
+    for own_times, own_columns, name in tables:
+        if problem := _misalignment(own_times, times):
             faults.append(Fault((name,), f"does not line up with {first}: {problem}"))
-        for column, values in frame.items():
-            if (key := as_name(str(column))) in columns:
+        for column, values in own_columns:
+            if (key := as_name(column)) in columns:
                 faults.append(Fault((name, key), "this name is used twice; rename one column"))
-            columns[key] = values.to_numpy(float, copy=True)
-            columns[key].flags.writeable = False
+            columns[key] = values
+            values.flags.writeable = False
     refuse(faults)
     return TimeSeries(times=times, columns=FrozenDict(columns))
 
 
 def _span(times: pd.DatetimeIndex) -> str:
-    return f"{times[0]} to {times[-1]}, every {(times[1] - times[0]) / _HOUR * 60:g} min"
+    return f"{times[0]} to {times[-1]}, every {(times[1] - times[0]) / HOUR * 60:g} min"
 
 
 def _misalignment(times: pd.DatetimeIndex, reference: pd.DatetimeIndex) -> str | None:
     if (times.tz is None) != (reference.tz is None):
         return "only one of them has a time zone; set time_zone for both"
     if len(times) != len(reference) or (times != reference).any():
-        return f"it runs {_span(times)}, against {_span(reference)}; trim or resample one of them"
+        remedy = "check their time_zone and stamps, or give the study trim_series = true"
+        if times[1] - times[0] != reference[1] - reference[0]:
+            remedy = "resample one of them, or give the study resample_minutes"
+        return f"it runs {_span(times)}, against {_span(reference)}; {remedy}"
     return None
 
 
-def _table_faults(table: Measured) -> Iterator[Fault]:
-    frame, rows, times = table.frame, table.rows, table.frame.index
+def usual_step(times: pd.DatetimeIndex) -> pd.Timedelta:
+    steps = (times[1:] - times[:-1]).to_numpy()
+    values, counts = np.unique(steps[steps > np.timedelta64(0)], return_counts=True)
+    return pd.Timedelta(values[counts.argmax()]) if len(values) else HOUR
+
+
+def clock_faults(
+    times: pd.DatetimeIndex,
+    rows: Ints | None = None,
+    may_skip: Bools | None = None,
+    any_step: bool = False,
+) -> Iterator[Fault]:
+    """``may_skip`` marks the times that may follow a gap."""
+    steps, step = times[1:] - times[:-1], usual_step(times)
+    if len(times) < 2:
+        yield Fault((), "needs at least two rows")
+    if not any_step and (step > HOUR or HOUR % step):
+        remedy = "resample to an hour, or a whole part of one (resample_minutes in a study file)"
+        yield Fault((), f"the step is {step}; {remedy}")
+        return
+    is_odd = steps != step
+    if may_skip is not None and is_odd.any():
+        is_odd &= ~((steps > step) & (steps % step == pd.Timedelta(0)) & may_skip[1:])
+    hint = "" if times.tz else ". If the clocks changed here, set time_zone"
+    for position in np.flatnonzero(is_odd)[:_MOST_PLACES]:
+        time = times[position + 1]
+        if steps[position] > step:
+            remedy = "fill in the missing rows" + ", or give a long enough fill_gaps_h" * (
+                rows is not None
+            )
+            problem = f"follows a gap after {times[position]}; {remedy}"
+        elif time in times[: position + 1]:
+            problem = "is a duplicate timestamp; remove one of the rows"
+        else:
+            problem = f"is out of order or off the {step / HOUR * 60:g} min step; sort or mend it"
+        place = str(time) if rows is None else f"row {rows[position + 1]} ({time})"
+        yield Fault((place,), problem + hint)
+
+
+def _table_faults(frame: pd.DataFrame) -> Iterator[Fault]:
+    times = frame.index
     if not isinstance(times, pd.DatetimeIndex) or len(times) < 2 or times.hasnans:
         yield Fault((), "needs a timestamp on every row (a DatetimeIndex), and at least two rows")
         return
-
-    def place(position: int) -> str:
-        return f"row {rows[position]} ({times[position]})" if rows else str(times[position])
-
-    steps = pd.Series(times[1:] - times[:-1])
-    forward = steps[steps > pd.Timedelta(0)]
-    step = forward.mode().min() if len(forward) else _HOUR
-    if step > _HOUR or _HOUR % step:
-        yield Fault((), f"the step is {step}; resample to an hour, or a whole part of one")
-        return
-    hint = "" if times.tz else ". If the clocks changed here, set time_zone"
-    for position in np.flatnonzero(steps != step)[:_MOST_PLACES]:
-        if steps[position] > step:
-            problem = f"follows a gap after {times[position]}; fill in the missing rows"
-        elif times[position + 1] in times[: position + 1]:
-            problem = "is a duplicate timestamp; remove one of the rows"
-        else:
-            problem = f"is out of order or off the {step / _HOUR * 60:g} min step; sort or mend it"
-        yield Fault((place(position + 1),), problem + hint)
+    yield from clock_faults(times)
     for column, values in frame.items():
         numbers = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
         for position in np.flatnonzero(~np.isfinite(numbers))[:_MOST_PLACES]:
-            yield Fault((place(position), str(column)), "has no finite number; fill the gap")
+            yield Fault((str(times[position]), str(column)), "has no finite number; fill the gap")

@@ -1,13 +1,14 @@
 """Sun, wind and temperature."""
 
 from collections.abc import Iterator
+from typing import Annotated
 
 import attrs
 import numpy as np
 from scipy.special import betaincinv
 
 from gridsim.core.arrays import Floats, Ints
-from gridsim.core.checks import Checked, NonNegative, Positive
+from gridsim.core.checks import Bounds, Checked, Fraction, NonNegative, Positive
 from gridsim.core.errors import Fault, fault, warn
 from gridsim.core.frozen import as_tuple
 from gridsim.model.failure import short_repr
@@ -34,6 +35,15 @@ class Weather(Checked):
         Wind speed follows this Weibull distribution.
     irradiance_w_per_m2, wind_m_per_s
         A number or the name of a profile, in place of the distribution.
+    wind_height_m, wind_shear
+        The height of that wind, and the exponent of the power law that carries it to a hub.
+    latitude, longitude
+        In degrees north and east. Solar with a tilt needs them, and measured irradiance.
+    direct_w_per_m2, diffuse_w_per_m2
+        Profiles of direct normal and diffuse horizontal irradiance. Without both, they are
+        estimated from the global horizontal irradiance.
+    irradiance_offset_h
+        From the middle of each step to the instant at which the irradiance was sampled.
     """
 
     shared: bool = True
@@ -45,6 +55,13 @@ class Weather(Checked):
     wind_shape: Positive = 2.0
     irradiance_w_per_m2: NonNegative | Name | None = None
     wind_m_per_s: NonNegative | Name | None = None
+    wind_height_m: Positive = 10.0
+    wind_shear: Fraction = 1 / 7
+    latitude: Annotated[float, Bounds(-90, 90)] | None = None
+    longitude: Annotated[float, Bounds(-180, 180)] | None = None
+    direct_w_per_m2: Name | None = None
+    diffuse_w_per_m2: Name | None = None
+    irradiance_offset_h: Annotated[float, Bounds(-1, 1)] = 0.0
 
     __repr__ = short_repr
 

@@ -1,13 +1,14 @@
 """Photovoltaic modules."""
 
 from collections.abc import Iterator
+from typing import Annotated
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gridsim.core.arrays import Floats
-from gridsim.core.checks import NonNegative, Positive
+from gridsim.core.checks import Bounds, NonNegative, Positive
 from gridsim.core.errors import Fault, fault
 from gridsim.model.conditions import Conditions
 from gridsim.model.source import PowerSource
@@ -34,6 +35,9 @@ class SolarPV(PowerSource):
         Signed: a hot cell loses voltage, so the second is negative.
     noct_c
         The nominal operating cell temperature.
+    tilt_deg, azimuth_deg
+        From the horizontal, and the bearing that it faces: 90 is east, and the default 180 south.
+        Without a tilt, the weather's irradiance is taken to be that on the modules.
     """
 
     rated_kw: NonNegative | None = None
@@ -45,10 +49,14 @@ class SolarPV(PowerSource):
     current_coefficient_a_per_c: float = 0.0
     voltage_coefficient_v_per_c: float = 0.0
     noct_c: float = 45.0
+    tilt_deg: Annotated[float, Bounds(0, 90)] | None = None
+    azimuth_deg: Annotated[float, Bounds(0, 360)] = 180.0
 
     def unit_power_kw(self, conditions: Conditions, rng: np.random.Generator) -> ArrayLike:
         """Power from irradiance and cell temperature (Mena et al. 2014, eq. 4)."""
         sun = conditions.irradiance_kw_per_m2
+        if self.tilt_deg:
+            sun = conditions.tilted_kw_per_m2(self.tilt_deg, self.azimuth_deg)
         cell_c = cell_temperature_c(conditions.ambient_c, sun, self.noct_c)
         if self.isc_a and self.voc_v:
             current = 1 + self.current_coefficient_a_per_c * (cell_c - 25) / self.isc_a
@@ -68,6 +76,8 @@ class SolarPV(PowerSource):
 
     def _faults(self) -> Iterator[Fault]:
         yield from super()._faults()
+        if self.tilt_deg is None and self.azimuth_deg != 180:
+            yield fault("tilt_deg", "is missing, and azimuth_deg needs it")
         missing = [name for name in _DATASHEET if getattr(self, name) is None]
         if self.rated_kw is None and missing:
             yield fault("rated_kw", f"is missing; give it, or the module's {', '.join(missing)}")
