@@ -8,6 +8,7 @@ from gridsim.evaluation.evaluator import Evaluator
 from gridsim.evaluation.hosting import Hosting, hosting_capacity
 from gridsim.evaluation.result import Evaluation
 from gridsim.io.importers import import_network
+from gridsim.io.measured.weather_file import load_weather
 from gridsim.io.plan_file import load_plan, save_plan
 from gridsim.io.result_file import load_result, save_result
 from gridsim.io.study_file import load_study
@@ -108,6 +109,7 @@ __all__ = [
     "load_plan",
     "load_result",
     "load_study",
+    "load_weather",
     "plot",
     "rank_upgrades",
     "save_plan",

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -12,8 +13,12 @@ import attrs
 from gridsim.core.checks import collecting, field_types
 from gridsim.core.errors import Fault, InputError, refuse, unknown
 from gridsim.io.convert import Builder, Where, table_keys
-from gridsim.io.measured.series import daily_profiles, measured_series
-from gridsim.io.tables.reading import Table, TableOptions, read_table, squash
+from gridsim.io.measured.cleaning import Uses
+from gridsim.io.measured.daily import daily_profiles
+from gridsim.io.measured.options import Clock, SeriesOptions
+from gridsim.io.measured.series import SeriesReader, respelt, uses_of
+from gridsim.io.measured.weather_file import with_weather_file
+from gridsim.io.tables.reading import Table, TableOptions, read_table
 from gridsim.io.tables.text import read_text
 from gridsim.model.damage import DamageFunction
 from gridsim.model.economics import Economics
@@ -24,14 +29,17 @@ from gridsim.model.planning import Planning
 from gridsim.model.source import PowerSource
 from gridsim.model.study import Study
 from gridsim.model.technologies.supply import Generator
-from gridsim.model.timeseries import TimeSeries, joined
+from gridsim.model.timeseries import TimeSeries
 from gridsim.model.upgrade import Upgrade
 from gridsim.model.weather import Weather
 
 FORMAT = 1
 STUDY_FILE = "study.toml"
 TABLES: dict[str, type] = {"nodes": Node, "feeders": Feeder, "loads": Load, "sources": Source}
-_KEYS = {"format", "tables", *field_types(Network), *field_types(Study)} - {"network"}
+_KEYS = {"format", "tables", *field_types(Network), *field_types(Study), *field_types(Clock)} - {
+    "network"
+}
+_MOST_DEPTH = 30
 
 
 def bundled_studies() -> dict[str, Path]:
@@ -67,11 +75,25 @@ def load_study(study: str | os.PathLike[str]) -> Study:
 
 
 def read_document(path: Path) -> dict[str, Any]:
+    text, too_deep = (
+        read_text(path),
+        InputError(f"{path}: nests over {_MOST_DEPTH} levels deep; flatten it"),
+    )
+    if re.search(r"(?m)^[ \t\[]*(?:[\w\"' -]++\.){200}", text):  # parsing such a key takes minutes
+        raise too_deep
     try:
-        document = tomllib.loads(read_text(path))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        document = tomllib.loads(text)
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:
         hint = "" if path.suffix == ".toml" else ". To convert a network, use gridsim import"
         raise InputError(f"{path}: is not valid TOML: {error}{hint}") from None
+    level: list[Any] = [document]
+    for _ in range(_MOST_DEPTH):
+        inside = (each.values() if isinstance(each, dict) else each for each in level)
+        level = [value for values in inside for value in values if isinstance(value, dict | list)]
+    if level:
+        raise too_deep
     found = document.get("format", FORMAT)
     if found != FORMAT or isinstance(found, bool):
         raise InputError(
@@ -81,6 +103,21 @@ def read_document(path: Path) -> dict[str, Any]:
     return document
 
 
+class _TooLargeError(InputError):
+    pass
+
+
+def read_network_table(path: Path, options: TableOptions, name: str) -> Table:
+    """One of ``TABLES``. A network that is too large is refused before any object is built."""
+    table = read_table(path, options, name, table_keys(TABLES[name]), 2 * MAX_NODES)
+    keys = ("name",) if name == "nodes" else ("from_node", "to_node")
+    if len({cell for key in keys for cell in table.columns.get(key, ())} - {None}) > MAX_NODES:
+        raise _TooLargeError(
+            f"{table.source}: has over {MAX_NODES:,} nodes; study the network in parts"
+        )
+    return table
+
+
 class _StudyReader:
     def __init__(self, path: Path) -> None:
         self.path, self.file = path, path.name
@@ -88,7 +125,7 @@ class _StudyReader:
         self.builder = Builder()
         self.places: dict[Where, Where] = {}  # where each row of the network stands in its file
         self.is_whole = True  # if a table is lost, references into it cannot be checked
-        self.options = self._section(TableOptions, "tables")
+        self.options = self._section(SeriesOptions, "tables")
 
     def read(self) -> Study:
         document, builder = self.document, self.builder
@@ -98,8 +135,13 @@ class _StudyReader:
             builder.report((self.file, key), unknown("key", key, _KEYS))
         tables: dict[str, Any] = {name: self._rows(name, kind) for name, kind in TABLES.items()}
         technologies = self._named(PowerSource, "technologies", Generator(rated_kw=0))
-        wanted = {load.profile for load in tables["loads"]} | set(_texts(document))
-        spelling = {squash(name): name for name in wanted if name}
+        economics, weather = self._section(Economics, "economics"), self._weather()
+        uses = uses_of([*tables["loads"], *technologies.values(), economics, weather])
+        uses = dict.fromkeys(_texts(document.get("technologies"))) | uses
+        profiles = self._profiles(uses)
+        series, weather, notes = self._measured(
+            {n: q for n, q in uses.items() if n not in profiles}, weather
+        )
         parts: dict[str, Any] = {
             "name": self.path.resolve().parent.name,
             "technologies": technologies,
@@ -108,15 +150,16 @@ class _StudyReader:
                 DamageFunction, "damage", DamageFunction(duration_h=[1], cost_per_kw=[0])
             ),
             "candidates": self._named(Candidate, "candidates", Candidate()),
-            "economics": self._section(Economics, "economics"),
-            "weather": self._section(Weather, "weather"),
+            "economics": economics,
+            "weather": weather,
             "planning": self._section(Planning, "planning"),
-            "profiles": self._profiles(wanted, spelling),
-            "timeseries": self._timeseries(wanted, spelling),
+            "profiles": profiles,
+            "timeseries": series,
             **self._plain(
                 Study, "name", "assumptions", "power_flow", "voltage_limits_pu", "momentary_h"
             ),
         }
+        parts["assumptions"] = (*parts.get("assumptions", ()), *dict.fromkeys(notes))
         with collecting() as found:
             network = Network(
                 **tables,
@@ -139,6 +182,8 @@ class _StudyReader:
     def _surviving(self) -> Iterator[None]:
         try:
             yield
+        except _TooLargeError:
+            raise  # reading the other tables would only be a long wait
         except InputError as error:
             self.builder.report_all(error.faults)
             self.is_whole = False
@@ -164,16 +209,15 @@ class _StudyReader:
             for name, entry in entries.items()
         }
 
-    def _table(self, entry: Any, role: str, keys: Any = ()) -> tuple[Table, TableOptions]:
+    def _file(self, entry: Any, role: str, kind: type = TableOptions) -> tuple[Path, SeriesOptions]:
         entry = {"file": entry} if isinstance(entry, str) else entry
-        own = self.builder.build(TableOptions, entry, (self.file, role))
+        own: Any = self.builder.build(kind, entry, (self.file, role))
         if own is None or own.file is None:
             raise InputError(f'{self.file}, {role}: give a file name, or {{ file = "..." }}')
-        given = {key: value for key, value in attrs.asdict(own).items() if value is not None}
+        given = {k: v for k, v in attrs.asdict(own, recurse=False).items() if v is not None}
         with collecting():
             options = attrs.evolve(self.options, **given)
-        path = self.path.parent / own.file.replace("\\", "/")
-        return read_table(path, options, role, keys), options
+        return self.path.parent / own.file.replace("\\", "/"), options
 
     def _rows(self, name: str, kind: type) -> list[Any]:
         entry, rows = self.document.get(name, []), []
@@ -184,18 +228,14 @@ class _StudyReader:
                     row = {"name": row} if kind is Node and not isinstance(row, dict) else row
                     rows.append((where, self.builder.build(kind, row, where)))
             else:
-                table, options = self._table(entry, name, table_keys(kind))
-                if len(table.row_numbers) > 2 * MAX_NODES:
-                    raise InputError(
-                        f"{table.source}: has over {2 * MAX_NODES:,} rows, and a network may have "
-                        f"{MAX_NODES:,} nodes; study it in parts"
-                    )
+                path, options = self._file(entry, name)
+                table = read_network_table(path, options, name)
                 rows += self.builder.rows(kind, table, options.decimal)  # type: ignore[arg-type]
         built = [(where, part) for where, part in rows if part is not None]
         self.places |= {(name, number): where for number, (where, _) in enumerate(built)}
         return [part for _, part in built]
 
-    def _profiles(self, wanted: set[Any], spelling: dict[str, str]) -> dict[str, Any]:
+    def _profiles(self, uses: Uses) -> dict[str, Any]:
         entry = self.document.get("profiles", {})
         if isinstance(entry, dict) and not isinstance(entry.get("file"), str):
             return {
@@ -204,38 +244,58 @@ class _StudyReader:
                 for name, day in entry.items()
             }
         with self._surviving():
-            columns = daily_profiles(*self._table(entry, "profiles"))
-            return {_respelt(name, wanted, spelling): day for name, day in columns.items()}
+            path, options = self._file(entry, "profiles")
+            columns = daily_profiles(read_table(path, options, "profiles"), options)
+            return dict(zip(respelt(columns, uses), columns.values(), strict=True))
         return {}
 
-    def _timeseries(self, wanted: set[Any], spelling: dict[str, str]) -> TimeSeries | None:
-        entries, tables = self.document.get("timeseries", []), []
-        for entry in entries if isinstance(entries, list) else [entries]:
-            with self._surviving():
-                tables.append(table := measured_series(*self._table(entry, "timeseries")))
-                table.frame.columns = [_respelt(name, wanted, spelling) for name in table.frame]
+    def _weather(self) -> Weather:
+        entry = self.document.get("weather", {})
+        entry = (
+            {k: v for k, v in entry.items() if k != "file"} if isinstance(entry, dict) else entry
+        )
+        return self.builder.build(Weather, entry, (self.file, "weather")) or Weather()
+
+    def _measured(
+        self, uses: Uses, weather: Weather
+    ) -> tuple[TimeSeries | None, Weather, list[str]]:
+        entries, given = self.document.get("timeseries", []), self.document.get("weather")
         with self._surviving():
-            return joined(tables) if tables else None
-        return None
+            clock = Clock(**self._plain(Clock, *field_types(Clock)))
+            reader = SeriesReader(clock, uses, self.file)
+            for entry in entries if isinstance(entries, list) else [entries]:
+                with self._surviving():
+                    reader.add(*self._file(entry, "timeseries", SeriesOptions))
+            series = reader.joined()
+            if isinstance(given, dict) and "file" in given:
+                path, options = self._file(given["file"], "weather, file", SeriesOptions)
+                series, fields = with_weather_file(
+                    series, path, options, reader.local, reader.notes
+                )
+                weather = self._with_fields(weather, fields, given, reader.notes)
+            return series, weather, reader.notes
+        return None, weather, []
 
-
-def _respelt(header: str, wanted: set[Any], spelling: dict[str, str]) -> str:
-    """A profile's header as the study spells it, whatever its letter case and spaces."""
-    return header if header in wanted else spelling.get(squash(header), header)
+    def _with_fields(
+        self, weather: Weather, fields: dict[str, Any], given: Mapping[str, Any], notes: list[str]
+    ) -> Weather:
+        """A key that the study gives wins over the weather file's."""
+        for key in fields.keys() & given.keys():
+            notes.append(f"Skipped: the weather file's {key}, because the study gives its own.")
+        if "irradiance_w_per_m2" in given:
+            fields = {k: v for k, v in fields.items() if not k.endswith("_w_per_m2")}
+        changed = weather.replace(**{k: v for k, v in fields.items() if k not in given})
+        for key in given.keys() & field_types(Weather).keys():
+            if getattr(changed, key) != getattr(weather, key):
+                self.builder.report(
+                    (self.file, "weather", key), "is given as well as file; keep one of them"
+                )
+        return changed
 
 
 def _texts(data: Any) -> Iterator[str]:
-    """The values that could name a profile."""
-    if isinstance(data, dict):
-        for key, value in data.items():
-            if isinstance(value, str) and key not in (
-                "name",
-                "type",
-                "power_flow",
-                "file",
-                "sheet",
-                *TABLES,
-            ):
-                yield value
-            elif isinstance(value, dict):
-                yield from _texts(value)
+    """The values, at any depth, that could name a profile."""
+    for key, value in data.items() if isinstance(data, dict) else ():
+        if isinstance(value, str) and key != "type":
+            yield value
+        yield from _texts(value)

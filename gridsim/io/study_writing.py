@@ -1,7 +1,6 @@
 """Writing studies."""
 
 import os
-import zoneinfo
 from pathlib import Path
 
 import pandas as pd
@@ -11,6 +10,8 @@ from gridsim.core.checks import field_types
 from gridsim.core.errors import InputError
 from gridsim.core.files import write_files
 from gridsim.io.convert import unstructure
+from gridsim.io.measured.series import literal_settings, uses_of
+from gridsim.io.measured.zones import zone_names
 from gridsim.io.study_file import (
     FORMAT,
     STUDY_FILE,
@@ -74,8 +75,10 @@ def save_study(
         )
         entry = document["timeseries"] = tomlkit.inline_table()
         entry["file"] = f"{prefix}timeseries.csv"
-        if str(series.times.tz) in zoneinfo.available_timezones():
+        if str(series.times.tz) in zone_names():
             entry["time_zone"] = str(series.times.tz)
+        users = *study.network.loads, *study.technologies.values(), study.economics, study.weather
+        entry.update(literal_settings(series, uses_of(users)))
     if study.assumptions:
         document.add(tomlkit.nl())
         document.add(tomlkit.comment("Not facts: replace each with your own data, then delete it."))

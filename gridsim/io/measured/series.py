@@ -1,148 +1,185 @@
-"""Daily profiles and measured series from tables."""
+"""Bringing a study's files of measurements onto one clock."""
 
-import datetime
 import re
-import zoneinfo
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from gridsim.core.errors import Fault, InputError, refuse, unknown
-from gridsim.io.tables.cells import Cells, as_text
-from gridsim.io.tables.reading import Table, TableOptions, squash
-from gridsim.model.timeseries import Measured
+from gridsim.core.errors import Fault, InputError, refuse, unknown, warn
+from gridsim.io.measured.cleaning import Cleaner, Uses, means_over
+from gridsim.io.measured.options import Clock, SeriesOptions
+from gridsim.io.measured.tracks import Track, read_tracks
+from gridsim.io.measured.units import Quantity, impossible, markers_in, unit_in
+from gridsim.io.measured.zones import Zone, zone_of
+from gridsim.io.tables.reading import MAX_ROWS, squash
+from gridsim.model.names import as_name
+from gridsim.model.timeseries import HOUR, Measured, TimeSeries, joined, usual_step
 
-_DAY_AND_MONTH = re.compile(r"(\d{1,2})[./-](\d{1,2})[./-](\d{4}|\d\d)(?!\d),?")
-_OFFSET = re.compile(r"(?<=:\d\d)(\.\d+)?\s*(Z|UTC|[-+]\d\d(:?\d\d)?)$")
-_CLOCKS = ("time", "timestamp", "datetime", "date")
-_MOST_PLACES = 10
-
-
-def _numbers(table: Table, names: Iterable[str], decimal: str | None) -> dict[str, list[float]]:
-    names = list(names)
-    cells, faults = Cells(table, names, decimal), []
-    columns: dict[str, list[float]] = {}
-    for name in names:
-        values = columns[as_text(name, table)] = []
-        found = []
-        for index, cell in enumerate(table.columns[name]):
-            try:
-                if cell is None:
-                    raise ValueError("is empty; fill the gap")
-                values.append(cells.number(cell))
-            except ValueError as error:
-                found.append(Fault((*table.place(index), name), str(error)))
-        faults += found[:_MOST_PLACES]
-    refuse(faults)
-    return columns
+_QUANTITIES: dict[str, Quantity] = {
+    "profile": "power",
+    "_per_kwh": "price",
+    "_m_per_s": "speed",
+    "_w_per_m2": "irradiance",
+    "_c": "temperature",
+}
 
 
-def daily_profiles(table: Table, options: TableOptions) -> dict[str, list[float]]:
-    """One profile for each column. A column called ``hour`` only confirms the order."""
-    clock = next((name for name in table.columns if squash(name) in ("hour", "time")), None)
-    if clock:
-        hours = [re.match(r"\d*", str(cell))[0] for cell in table.columns[clock]]  # type: ignore[index]
-        if [int(hour or -1) for hour in hours] not in (list(range(24)), list(range(1, 25))):
-            raise InputError(
-                f"{table.source}, {clock}: must run from 0 to 23 in order. "
-                "Give measured data as timeseries, not as profiles"
-            )
-    return _numbers(table, (name for name in table.columns if name != clock), options.decimal)
+def quantity_of(field: str) -> Quantity | None:
+    return next((each for end, each in _QUANTITIES.items() if field.endswith(end)), None)
 
 
-def measured_series(table: Table, options: TableOptions) -> Measured:
-    """The table indexed by its time column, or its date and time columns, or else its first."""
-    clocks = [name for name in table.columns if squash(name) in _CLOCKS] or [*table.columns][:1]
-    clock, names = " ".join(clocks), [name for name in table.columns if name not in clocks]
-    if len(clocks) > 1:
-        clocks.sort(key=lambda name: squash(name) != "date")
-        parts = zip(*(table.columns[name] for name in clocks), strict=True)
-        joined = [
-            " ".join([str(day).removesuffix(" 00:00:00"), *map(str, rest)]) for day, *rest in parts
-        ]
-        table = attrs.evolve(table, columns=table.columns | {clock: joined})
-    if not names or len(table.row_numbers) < 2:
-        raise InputError(f"{table.source}: needs a column of times, then values, and two rows")
-    frame = pd.DataFrame(_numbers(table, names, options.decimal), _times(table, clock, options))
-    return Measured(frame, table.source, table.row_numbers)
+def uses_of(parts: Iterable[Any]) -> dict[str, Quantity | None]:
+    """The texts in these objects that could name a profile, and what their fields measure."""
+    uses: dict[str, Quantity | None] = {}
+    for part in parts:
+        for field in attrs.fields(type(part)):
+            value = getattr(part, field.name)
+            if isinstance(value, str) and field.name not in ("name", "node", "note", "damage"):
+                uses[value] = uses.get(value) or quantity_of(field.name)
+    return uses
 
 
-def _times(table: Table, clock: str, options: TableOptions) -> pd.DatetimeIndex:
-    def complain(bad: np.ndarray, problem: str) -> None:
-        refuse(
-            Fault((*table.place(int(n)), clock), f"{table.columns[clock][n]!r} {problem}")
-            for n in np.flatnonzero(bad)[:_MOST_PLACES]
+def respelt(names: Iterable[str], wanted: Iterable[str]) -> list[str]:
+    """Headers as the study spells them, whatever their letter case, spaces and units."""
+    names, wanted = list(map(as_name, names)), set(wanted)
+    for form in (squash, lambda name: squash(re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", name))):
+        spelling = {squash(name): name for name in wanted - set(names)}
+        names = [name if name in wanted else spelling.get(form(name), name) for name in names]
+    return names
+
+
+class SeriesReader:
+    """``notes`` lists all that was converted, filled or assumed."""
+
+    def __init__(self, clock: Clock, uses: Uses, where: str) -> None:
+        self.clock, self.uses, self.where = clock, uses, where
+        self.local: Zone | None = (
+            zone_of(clock.time_zone, f"{where}, time_zone") if clock.time_zone else None
         )
-
-    texts = _year_first([str(cell) for cell in table.columns[clock]], table, clock, options)
-    offsets = [found and found[2] for found in map(_OFFSET.search, texts)]
-    has_offset = np.array([offset is not None for offset in offsets])
-    complain(has_offset != has_offset[0], "and the first row differ: only one has a UTC offset")
-    complain(
-        np.array([not re.search(r"\d{4}\D|\D\d{4}|^\d{8}T", text) for text in texts]),
-        "is not a date and time; write it as 2024-01-31 13:00",
-    )
-    times = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
-    if times.hasnans:
-        times = pd.to_datetime(texts, format="mixed", utc=True, errors="coerce")
-    complain(times.isna(), "is not a date and time; write it as 2024-01-31 13:00")
-    times = times.round("s")  # a spreadsheet holds times as fractions of a day
-
-    zone = options.time_zone
-    if zone and zone not in (zones := zoneinfo.available_timezones()):
-        raise InputError(f"{table.source}, time_zone: {unknown('time zone', zone, zones)}")
-    if has_offset[0]:
-        return times.tz_convert(zone or _zone_of(times, texts, offsets, table))
-    times = times.tz_localize(None)
-    if not zone:
-        return times
-    # In the hour that autumn repeats, the first of two equal timestamps is summer time.
-    local = times.tz_localize(zone, ambiguous=~times.duplicated(), nonexistent="NaT")
-    complain(
-        local.isna(),
-        f"does not exist in {zone}, where the clocks went forward. "
-        "If the data ignores daylight saving, leave time_zone out",
-    )
-    return local
-
-
-def _year_first(texts: list[str], table: Table, clock: str, options: TableOptions) -> list[str]:
-    """Rewrite dates such as 31/01/2024, after finding out whether the day comes first."""
-    dates = [_DAY_AND_MONTH.match(text) for text in texts]
-    pairs = [(int(date[1]), int(date[2])) for date in dates if date]
-    if (day_first := options.day_first) is None:
-        day_first, month_first = (any(pair[n] > 12 for pair in pairs) for n in (0, 1))
-        unclear = next((n for n, d in enumerate(dates) if d and int(d[1]) != int(d[2])), None)
-        if day_first == month_first and unclear is not None:
-            message = (
-                f"{texts[unclear]!r} could have the day or the month first; "
-                "set day_first = true or false for this file, or under [tables]"
+        self.tracks: list[Track] = []
+        self.notes: list[str] = []
+        if (minutes := clock.resample_minutes) and (minutes > 60 or 60 / minutes % 1):
+            raise InputError(
+                f"{where}, resample_minutes: is {minutes:g}; give 60, or a whole part of it"
             )
-            raise InputError([Fault((*table.place(unclear), clock), message)])
 
-    def rewrite(text: str, date: re.Match[str] | None) -> str:
-        if not date:
-            return text
-        day, month = (date[1], date[2]) if day_first else (date[2], date[1])
-        year = date[3] if len(date[3]) == 4 else datetime.datetime.strptime(date[3], "%y").year
-        return f"{year}-{month:0>2}-{day:0>2}{text[date.end() :]}"
+    def add(self, path: Path, options: SeriesOptions) -> None:
+        tracks = read_tracks(path, options, self.local, self.notes)
+        for track in tracks:
+            names = respelt((column.name for column in track.columns), self.uses)
+            track.columns = [
+                attrs.evolve(column, name=name, label=f"{column.label} {column.name}")
+                for column, name in zip(track.columns, names, strict=True)
+                if name in self.uses or names.count(name) == 1
+            ]
+        names = [column.name for track in tracks for column in track.columns]
+        refuse(
+            Fault((path.name, "units"), unknown("column", name, names))
+            for name in (options.units if isinstance(options.units, Mapping) else ())
+            if squash(name) not in map(squash, names)
+        )
+        for track in tracks:
+            if (
+                len(tracks) == 1
+                or not self.uses.keys() & names
+                or any(c.name in self.uses for c in track.columns)
+            ):
+                self.tracks.append(
+                    Cleaner(track, options, self.notes, bool(self.clock.resample_minutes)).cleaned(
+                        self.uses
+                    )
+                )
 
-    return list(map(rewrite, texts, dates))
+    def joined(self) -> TimeSeries | None:
+        if not self.tracks:
+            return None
+        tracks, taken = self._in_one_zone(), set[str]()
+        if self.clock.resample_minutes or self.clock.trim_series:
+            tracks = self._together(tracks)
+        tables = []
+        for track in tracks:
+            # Files often share the name of a column that nobody uses, such as a flag.
+            columns = [
+                (c.name, c.values)
+                for c in track.columns
+                if c.name in self.uses or c.name not in taken
+            ]
+            taken.update(name for name, _ in columns)
+            tables.append(Measured(track.times, columns, track.source))
+        return joined(tables)
+
+    def _in_one_zone(self) -> list[Track]:
+        tracks = self.tracks
+        zoned = [track for track in tracks if track.times.tz]
+        if self.local:
+            return [
+                attrs.evolve(track, times=track.times.tz_convert(self.local)) for track in tracks
+            ]
+        if zoned and len(zoned) < len(tracks) and all(track.has_stated_zone for track in zoned):
+            zone, clock = zoned[0].times.tz, zoned[0].times.tz_localize(None)
+            if all(track.times.equals(clock) for track in tracks if not track.times.tz):
+                warn(
+                    f"Only {zoned[0].source} names a time zone, so the other files are taken "
+                    f"to be in {zone} too. If they are not, give time_zone."
+                )
+                return [t if t.times.tz else attrs.evolve(t, times=zoned[0].times) for t in tracks]
+        return tracks
+
+    def _together(self, tracks: list[Track]) -> list[Track]:
+        if len({track.times.tz is None for track in tracks}) > 1:
+            return tracks  # joining says what is wrong
+        steps, minutes = [usual_step(track.times) for track in tracks], self.clock.resample_minutes
+        spans = [(t.times[0], t.times[-1] + step) for t, step in zip(tracks, steps, strict=True)]
+        start, end = max(first for first, _ in spans), min(last for _, last in spans)
+        if end - start < 2 * HOUR:
+            raise InputError(
+                f"{self.where}, timeseries: the files share less than two hours; check their years"
+            )
+        if self.clock.trim_series and len(set(spans)) > 1:
+            self.notes.append(
+                f"Trimmed: the measured series, to the time that all cover ({start} to {end})."
+            )
+            spans = [(start, end)] * len(spans)
+        moved = []
+        for track, step, (first, last) in zip(tracks, steps, spans, strict=True):
+            new = pd.Timedelta(minutes=minutes) if minutes else step
+            if (last - first) % new and not self.clock.trim_series:
+                raise InputError(
+                    f"{track.source}: does not end on a whole step of {minutes:g} minutes; "
+                    f"give trim_series = true"
+                )
+            if (count := (last - first) // new) > MAX_ROWS:
+                raise InputError(
+                    f"{track.source}: would have over {MAX_ROWS:,} steps; raise resample_minutes"
+                )
+            first = first.tz_convert(track.times.tz) if first.tz else first
+            times = pd.date_range(first, periods=count, freq=new)
+            starts_s = (times - track.times[0]).total_seconds().to_numpy()
+            if new != step:
+                self.notes.append(
+                    f"Resampled: {track.source.partition(', meter')[0]}, from "
+                    f"{step / HOUR * 60:g} to {minutes:g} minutes."
+                )
+            columns = [
+                attrs.evolve(
+                    c,
+                    values=means_over(
+                        c.values, step.total_seconds(), starts_s, new.total_seconds()
+                    ),
+                )
+                for c in track.columns
+            ]
+            moved.append(attrs.evolve(track, times=times, columns=columns))
+        return moved
 
 
-def _zone_of(
-    times: pd.DatetimeIndex, texts: list[str], offsets: list[str | None], table: Table
-) -> datetime.tzinfo:
-    """A zone that has the file's own offsets, so that local hours are as written."""
-    changes = [n for n in range(1, len(texts)) if offsets[n] != offsets[n - 1]]
-    if not changes:
-        return datetime.timezone(pd.Timestamp(texts[0]).utcoffset())
-    probes = {0, len(texts) - 1, *changes, *(n - 1 for n in changes)}
-    wanted = {times[n].to_pydatetime(): pd.Timestamp(texts[n]).utcoffset() for n in probes}
-    for name in sorted(zoneinfo.available_timezones()):
-        zone = zoneinfo.ZoneInfo(name)
-        if all(time.astimezone(zone).utcoffset() == offset for time, offset in wanted.items()):
-            return zone
-    raise InputError(f"{table.source}: its UTC offsets fit no time zone; set time_zone")
+def literal_settings(series: TimeSeries, uses: Uses) -> dict[str, Any]:
+    """What a saved series needs in order to be read again just as it is."""
+    used = {name: values for name, values in series.columns.items() if name in uses}
+    settings: dict[str, Any] = {"units": "none"} if any(map(unit_in, used)) else {}
+    is_odd = any(np.any(markers_in(v) | impossible(v, uses[name])) for name, v in used.items())
+    return settings | ({"checked": False} if is_odd else {})
