@@ -27,6 +27,7 @@ def write_study(folder: Path, meters: int) -> None:
 
 def measure(folder: Path, meters: int) -> None:
     write_study(folder, meters)
+    gs.load_study(folder)  # so that importing is not measured
     tracemalloc.start()
     series = gs.load_study(folder).timeseries
     peak = tracemalloc.get_traced_memory()[1]

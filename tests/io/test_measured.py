@@ -69,6 +69,7 @@ LAYOUTS = {
     "interval of a day": "date,time,x\n" + rows("{t:%Y-%m-%d},{t:%H:%M}-{e:%H:%M},{x}"),
     "spaced interval": "date,time,x\n" + rows("{t:%Y-%m-%d},{t:%H:%M} - {e:%H:%M},{x}"),
     "compact": "STATION;MESS_DATUM;x;eor\n" + rows("  44;{t:%Y%m%d%H};  {x};eor"),
+    "serial numbers": "time,x\n" + "".join(f"{45089 + n / 24:.5f},{x}\n" for n, x in enumerate(X)),
     "month names": "time,x\n" + rows("{t:%d %b %Y %H:%M},{x}").replace(" 00:00", ""),
     "weekdays": "time,x\n" + rows('"{t:%A, %B %d, %Y %I:%M %p}",{x}'),
     "newest first": "time,x\n" + rows("{t},{x}", DAYS[::-1], X[::-1]),

@@ -72,6 +72,9 @@ def _split(text: str) -> tuple[str, str, str]:
     """The date, the time of day and the zone. Of an interval, they are those of its start."""
     if re.fullmatch(r"1[0-8]\d{8}(\d{3})?", text):  # seconds, or milliseconds, since 1970
         text = datetime.datetime.fromtimestamp(int(text[:10]), datetime.UTC).isoformat()
+    elif re.fullmatch(r"[3-6]\d{4}([.,]\d+)?", text):  # a spreadsheet's days since 1900
+        minutes = round(float(text.replace(",", ".")) * 1440)
+        text = str(pd.Timestamp("1899-12-30") + pd.Timedelta(minutes=minutes))
     elif compact := _COMPACT.match(text):
         zone = text[compact.end() :] or ("Z" if text[8:9] == ":" else "")  # that form is PVGIS's
         text = "{}-{}-{} {}:{}:{}".format(*compact.groups("00")) + zone
