@@ -49,8 +49,10 @@ def test_a_circuit_keeps_its_reliability_data(tmp_path):
     )  # so low that a solve trips them
     main, spur, tie = (feeders(study)[f"line.{name}"] for name in ("main", "spur", "tie"))
     assert (main.failure_rate_per_year, main.repair_time_h) == pytest.approx((0.5 * 2 * 0.4, 6))
+    assert (main.temporary_faults_per_year, main.reset_time_h) == pytest.approx((0.5 * 2 * 0.6, 1))
+    assert gs.analytic_reliability(study).maifi.mean >= 0.6
     assert (main.protection, spur.protection, tie.normally_open, main.normally_open) == (
-        "breaker",
+        "recloser",
         "fuse",
         True,
         False,
@@ -155,3 +157,179 @@ def test_a_circuit_cannot_run_commands_or_leave_files(tmp_path, monkeypatch):
 def test_a_broken_circuit(tmp_path, script, message):
     with pytest.raises(gs.InputError, match=message):
         imported(tmp_path, script)
+
+
+LINE = "new line.l bus1=s bus2=b r1=0.3 x1=0.4 r0=0.9 x0=1.2 c1=0 c0=0 length=2 units=km\n"
+LOAD = "new load.d bus1=b kv=12.47 kw=3000 pf=0.9 vminpu=0.5 vmaxpu=2\n"
+SOLVE = "set voltagebases=[12.47 4.16 0.208]\ncalcv\nset tolerance=1e-9 maxiter=99\nsolve\n"
+
+
+def engine(script):
+    dss = opendss.NewContext()
+    dss.Text.Commands(script)
+    return dss
+
+
+def checked(study):
+    pytest.importorskip("power_grid_model")
+    return gs.ac_check(study.with_feeders(failure_rate_per_year=0), snapshots=1)
+
+
+@pytest.mark.parametrize(
+    "source", ["mvasc3=30 mvasc1=30", "r1=1 x1=3 r0=2 x0=9", "", "model=ideal"]
+)
+def test_the_source_has_its_impedance(tmp_path, source):
+    script = f"new circuit.c basekv=12.47 bus1=s {source}\n{LINE}{LOAD}{SOLVE}"
+    study, dss = imported(tmp_path, script), engine(script)
+    ours = checked(study).nodes.min_voltage_pu
+    assert ours[["s", "b"]].to_numpy() == pytest.approx(dss.Circuit.AllBusMagPu()[::3], abs=3e-5)
+    assert "no source reaches" not in " ".join(study.assumptions)
+    assert ("vsource.source" in feeders(study)) == ("ideal" not in source)
+    assert gs.analytic_reliability(study).saifi.mean == pytest.approx(2 * 0.065)
+
+
+@pytest.mark.parametrize(
+    ("names", "encoding"), [(("mühle", "möhle"), None), (("łąka", "łęka"), "cp1250")]
+)
+def test_a_code_page_keeps_buses_apart(tmp_path, names, encoding, recwarn):
+    lines = "".join(f"new line.l{n} bus1=s bus2={name}\n" for n, name in enumerate(names))
+    (tmp_path / "xy.csv").write_text(f"{names[1]},3,4\n", encoding or "cp1252")
+    (tmp_path / "m.dss").write_text(f"{HEAD}{lines}calcv\nbuscoords xy.csv", encoding or "cp1252")
+    study = gs.import_network(tmp_path / "m.dss", encoding=encoding)
+    assert [(node.name, node.x) for node in study.network.nodes[1:]] == [
+        (names[0], None),
+        (names[1], 3),
+    ]
+    assert ("Windows-1252" in " ".join(study.assumptions)) == bool(recwarn) == (not encoding)
+
+
+@pytest.mark.parametrize(
+    "study_of",
+    [
+        "new fault.f bus1=b phases=3 r=3\ncalcv\nsolve mode=dynamic number=1",
+        "set maxiterations=1",
+        "set maxcontroliter=2",
+        "set controlmode=time",
+    ],
+)
+def test_taps_are_those_of_the_sound_and_settled_circuit(tmp_path, study_of):
+    script = f"""{HEAD}{LINE}{LOAD}
+new transformer.r buses=[b c] kvs=[12.47 12.47] kvas=[9000 9000] xhl=0.01
+new regcontrol.r transformer=r winding=2 vreg=125 band=1 ptratio=60 maxtapchange=1
+new load.e bus1=c kv=12.47 kw=100
+set maxcontroliter=50
+{SOLVE}"""
+    dss = engine(script)
+    dss.Transformers.Name("r")
+    dss.Transformers.Wdg(2)
+    ours = feeders(imported(tmp_path, script + study_of))["transformer.r"]
+    assert 1 / ours.tap_ratio == pytest.approx(dss.Transformers.Tap()) != 1
+
+
+@pytest.mark.parametrize(
+    "redirect",
+    [
+        "redirect SUB\\lines.DSS ! a remark",
+        "var @f=sub/lines.dss\nredirect @f",
+        "var @f=Sub/Lines\nredirect @f.dss",
+        "cd SUB\nredirect (lines)\ncd ..",
+        "set datapath=SUB\nredirect 'lines.dss'\ncd ..",
+    ],
+)
+def test_paths_may_be_variables_and_in_any_letter_case(tmp_path, redirect):
+    (tmp_path / "Sub").mkdir()
+    files = {"Lines.dss": LINE, "xy.csv": "b,1,2\n", "my day.csv": "0.5\n" * 24, "s.csv": "2\n"}
+    for name, text in files.items():
+        (tmp_path / "Sub" / name).write_text(text)
+    study = imported(
+        tmp_path,
+        f"""{HEAD}{redirect}
+new loadshape.s npts=24 mult=(file="sub\\My Day.CSV")
+new loadshape.t npts=1 csvfile=SUB/S.csv
+{LOAD}~ daily=s
+{SOLVE}buscoords sub\\XY.csv""",
+    )
+    assert (study.network.nodes[1].y, study.profiles["s"]) == (2, (0.5,) * 24)
+
+
+def test_a_redirect_to_an_unknown_variable_is_an_error(tmp_path):
+    with pytest.raises(gs.InputError, match="@lost"):
+        imported(tmp_path, HEAD + "redirect @lost")
+
+
+def test_permanent_failures_are_those_of_opendss(tmp_path):
+    script = f"""{HEAD}{LINE}~ faultrate=0.3
+new line.like like=l bus1=b bus2=c
+new line.never bus1=b bus2=d length=2 units=km pctperm=0
+new transformer.a buses=[b e] kvs=[12.47 4.16] faultrate=0.1
+new transformer.b buses=[b f] kvs=[12.47 4.16] faultrate=0.1 pctperm=60
+new transformer.c buses=[b g] kvs=[12.47 4.16] pctperm=50
+new reactor.x bus1=b bus2=h x=1 faultrate=0.2
+{LOAD}new energymeter.m line.l
+new recloser.r monitoredobj=line.l phasetrip=1e6 groundtrip=1e6 numfast=0
+{SOLVE}relcalc"""
+    ours, dss = feeders(imported(tmp_path, script)), engine(script)
+    for name, feeder in ours.items():
+        dss.PDElements.Name(name)
+        assert 8760 * feeder.failures_per_h == pytest.approx(dss.PDElements.Lambda()), name
+    assert ours["transformer.b"].temporary_faults_per_year == pytest.approx(0.04)
+    assert not ours["line.l"].saves_fuses
+
+
+@pytest.mark.parametrize("between", [" ", "\n~ "])
+def test_units_may_come_before_the_impedance(tmp_path, between):
+    line = f"new line.l bus1=s bus2=b length=20 units=mi{between}r1=0.03 x1=0.04\n"
+    (feeder,) = imported(tmp_path, HEAD + line + LOAD).network.feeders
+    assert (feeder.length_km, feeder.resistance_ohm) == pytest.approx((32.18688, 0.6))
+
+
+ACROSS = "new load.x phases=1 conn=delta bus1=b.1.2 kv=12.47 kw=200 pf=0.9\n"
+TO_NEUTRAL = "new load.y phases=2 bus1=b.1.2 kv=12.47 kw=300 pf=0.9\n"
+SERVICE = """new transformer.t phases=1 windings=3 buses=[b.1.2 x.1.0 x.0.2] kvs=[12.47 0.12 0.12]
+~ kvas=[500 500 500] %rs=[0.1 0.2 0.2] xhl=0.2 xht=0.2 xlt=0.14 conns=[delta wye wye]
+new line.drop phases=2 bus1=x.1.2 bus2=y.1.2 rmatrix=[4|1 4] xmatrix=[2|1 2] length=1e-4
+new load.z phases=1 bus1=y.1.2 kv=0.24 kw=200 pf=0.9
+"""
+
+
+@pytest.mark.parametrize("load", [ACROSS, TO_NEUTRAL, ACROSS + TO_NEUTRAL, SERVICE])
+def test_a_two_phase_line_has_the_losses_of_opendss(tmp_path, load):
+    line = "new line.l phases=2 bus1=s.1.2 bus2=b.1.2 rmatrix=[1|0.3 1] xmatrix=[2|0.9 2] "
+    script = f"{HEAD}{line}cmatrix=[0|0 0]\n{load}{SOLVE}"
+    assert checked(imported(tmp_path, script)).losses_kw.mean == pytest.approx(
+        engine(script).Circuit.Losses()[0] / 1000, rel=3e-3
+    )
+
+
+def test_yearly_shapes_give_the_powers_of_opendss(tmp_path):
+    rng = np.random.default_rng(0)
+    np.savetxt(tmp_path / "year.csv", rng.uniform(0.05, 1, 8760), "%.3f")
+    script = f"""{HEAD}{LINE}
+new loadshape.year npts=8760 interval=1 mult=(file="{tmp_path / "year.csv"}")
+new loadshape.kw npts=5 interval=1 mult=[10 40 20 30 50] useactual=yes
+new loadshape.uneven npts=3 interval=0 hour=[1 10 70] mult=[0.2 1 0.4]
+new loadshape.unused npts=7 interval=1 mult=[1 2 3 4 5 6 7]
+new load.a bus1=b kv=12.47 kw=500 yearly=year daily=default
+new load.b bus1=b kv=12.47 yearly=kw
+new load.c bus1=b kv=12.47 kw=70 daily=default
+new load.d bus1=b kv=12.47 kw=80 yearly=year status=fixed
+new load.e bus1=b kv=12.47 kw=90 yearly=uneven
+new generator.g bus1=b kv=12.47 kw=100 pf=1 yearly=year
+new pvsystem.p bus1=b kv=12.47 pmpp=120 kva=100 irradiance=0.95 yearly=year
+{SOLVE}"""
+    study, dss = imported(tmp_path, script), engine(script + "set mode=yearly number=1")
+    series = study.timeseries.to_frame()
+    assert series.shape == (8760, 4)
+    series["default"], series[None] = np.resize(study.profiles["default"], 8760), 1.0
+    ours = {each.name: each.power_kw * series[each.profile] for each in study.network.loads}
+    for name, source in zip(("generator.g", "pvsystem.p"), study.network.sources, strict=False):
+        unit = study.technologies[source.technology]
+        ours[name] = -unit.rated_kw * series[unit.profile]
+    for hour in range(60):
+        dss.Text.Command("solve")
+        for name, power_kw in ours.items():
+            dss.Circuit.SetActiveElement(name)
+            theirs_kw = dss.CktElement.TotalPowers()[0]
+            assert power_kw.iloc[hour] == pytest.approx(theirs_kw, abs=0.01), (name, hour)
+    gs.save_study(study, tmp_path / "study")
+    assert gs.load_study(tmp_path / "study") == study

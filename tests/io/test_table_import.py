@@ -1,3 +1,5 @@
+import time
+
 import pandas as pd
 import pytest
 
@@ -25,3 +27,13 @@ def test_a_bare_workbook_runs_at_once(tmp_path):
     study = gs.import_network(path, voltage_kv=11)
     assert gs.analytic_reliability(study).saifi.mean == pytest.approx(6 * 0.065)
     assert gs.Exact().run(gs.Evaluator(study)).plan
+
+
+def test_a_network_that_is_too_large_is_refused_at_once(tmp_path):
+    rows = "".join(f"{n},{n + 1}\n" for n in range(200_000))
+    (tmp_path / "feeders.csv").write_text(f"from_node,to_node\n{rows}")
+    (tmp_path / "loads.csv").write_text("node,power_kw\n1,1\n")
+    start = time.process_time()
+    with pytest.raises(gs.InputError, match="over 200,000 nodes"):
+        gs.import_network(tmp_path / "feeders.csv")
+    assert time.process_time() - start < 3

@@ -32,19 +32,21 @@ def import_network(
         with the sheets ``feeders`` and ``loads``, or a feeders ``.csv`` beside a ``loads.csv``.
     voltage_kv
         The line voltage of a workbook or CSV network. The other forms carry their own.
-    decimal, encoding
-        These settle a workbook or CSV file that is ambiguous.
+    decimal
+        The decimal mark of a workbook or CSV file that is ambiguous.
+    encoding
+        The code page of text files that are neither UTF-8 nor Windows-1252, such as ``"cp1250"``.
     """
     if isinstance(source, Mapping) and "bus" in source:
-        return read_pandapower(source, source.get("name") or "pandapower network")
+        return read_pandapower(source, "pandapower network")
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"source: is a {type(source).__name__}; give a pandapower net or a path")
     check_readable(path := Path(source))
     match path.suffix.lower():
         case ".json":
-            return read_pandapower_json(path)
+            return read_pandapower_json(path, encoding)
         case ".dss":
-            return read_opendss(path)
+            return read_opendss(path, encoding)
         case ".xlsx" | ".xlsm" | ".csv":
             return read_tables(path, voltage_kv, TableOptions(decimal=decimal, encoding=encoding))
     raise InputError(f"{path}: cannot tell its format; give a .json, .dss, .xlsx or .csv file")

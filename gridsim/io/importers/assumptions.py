@@ -13,11 +13,12 @@ from gridsim.model.study import Study
 from gridsim.model.technologies.solar import SolarPV
 from gridsim.model.technologies.storage import Storage
 from gridsim.model.technologies.supply import MainSupply
+from gridsim.model.technologies.wind import WindTurbine
 from gridsim.model.weather import Weather
 
 GRID_COST_PER_KWH = 0.14
 # Those of the Roy Billinton Test System, with transformers replaced rather than repaired.
-_LINE_PER_KM_YEAR, _TRANSFORMER_PER_YEAR = 0.065, 0.015
+LINE_PER_KM_YEAR, _TRANSFORMER_PER_YEAR = 0.065, 0.015
 _REPAIR_H = {"line": 5.0, "switch": 5.0, "transformer": 10.0}
 _SWITCHING_H = 1.0
 
@@ -35,7 +36,8 @@ def complete(draft: Draft) -> Study:
             row |= {"protection": "breaker", "disconnector": "both", "switching_time_h": 0.0}
             draft.assumed("lines on a closed loop have breakers at both ends", _name(row))
     for row in draft.feeders:
-        if marks := [*_failure_data(draft, row), *_protection(draft, row, busbars)]:
+        marks = _failure_data(draft, row) + _reset(draft, row) + _protection(draft, row, busbars)
+        if marks:
             row["note"] = "; ".join(filter(None, [row.get("note"), f"assumed: {', '.join(marks)}"]))
     if any(row.get("customers") is None for row in draft.loads):
         draft.assumed("a load with no count of customers has one")
@@ -60,10 +62,19 @@ def complete(draft: Draft) -> Study:
         "the main supply is unlimited and never fails, and all its prices and its export limit"
     )
     draft.assumed("everything under [economics], [weather] and [candidates], and pv and battery")
+    if draft.series:
+        draft.assumed("the sun of [weather] has no seasons, and is unrelated to the time series")
+    has_wind = any(isinstance(each, WindTurbine) for each in draft.technologies.values())
     study = draft.study(
         planning=Planning(method="exact"),
         economics=Economics(unserved_cost_per_kwh=5, discount_rate=0.06),
-        weather=Weather(ambient_c=15, irradiance_alpha=0.5, irradiance_beta=1.5, night_h=(21, 6)),
+        weather=Weather(
+            ambient_c=15,
+            irradiance_alpha=0.5,
+            irradiance_beta=1.5,
+            night_h=(21, 6),
+            wind_scale_m_per_s=7.0 if has_wind else None,
+        ),
         candidates=_candidates(draft, load_kw),
     )
     return with_ac(study)
@@ -84,11 +95,11 @@ def _failure_data(draft: Draft, row: Row) -> list[str]:
             row["failure_rate_per_year"] = _TRANSFORMER_PER_YEAR
             draft.assumed(f"transformers fail {_TRANSFORMER_PER_YEAR} times a year", name)
         elif row.get("length_km") is not None:
-            row["failure_rate_per_km_year"] = _LINE_PER_KM_YEAR
-            draft.assumed(f"lines fail {_LINE_PER_KM_YEAR} times a km-year", name)
+            row["failure_rate_per_km_year"] = LINE_PER_KM_YEAR
+            draft.assumed(f"lines fail {LINE_PER_KM_YEAR} times a km-year", name)
         else:
-            row["failure_rate_per_year"] = _LINE_PER_KM_YEAR
-            draft.assumed(f"lines of unknown length fail {_LINE_PER_KM_YEAR} times a year", name)
+            row["failure_rate_per_year"] = LINE_PER_KM_YEAR
+            draft.assumed(f"lines of unknown length fail {LINE_PER_KM_YEAR} times a year", name)
         marks.append("failure rate")
     elif not any(rates):
         return []
@@ -101,6 +112,14 @@ def _failure_data(draft: Draft, row: Row) -> list[str]:
         draft.assumed(f"switching takes {_SWITCHING_H:g} h")
         marks.append("switching time")
     return marks
+
+
+def _reset(draft: Draft, row: Row) -> list[str]:
+    if not row.get("temporary_faults_per_year") or row.get("reset_time_h"):
+        return []
+    row["reset_time_h"] = reset_h = row.get("switching_time_h") or _SWITCHING_H
+    draft.assumed(f"a temporary fault that no recloser clears lasts {reset_h:g} h", _name(row))
+    return ["reset time"]
 
 
 def _protection(draft: Draft, row: Row, busbars: set[str]) -> list[str]:

@@ -5,19 +5,29 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from gridsim.core import graph
+from gridsim.core.arrays import Floats
 from gridsim.core.errors import Fault, listing, refuse
 from gridsim.io.convert import Builder
 from gridsim.model.feeder import Feeder
+from gridsim.model.names import as_name
 from gridsim.model.network import MAX_NODES, Load, Network, Node, Source
 from gridsim.model.source import PowerSource
 from gridsim.model.study import Study
 from gridsim.model.technologies.storage import Storage
 from gridsim.model.technologies.supply import Generator
+from gridsim.model.technologies.wind import WindTurbine
+from gridsim.model.timeseries import TimeSeries
 
 Row = dict[str, Any]
 
 _CHARGE_COST_PER_KWH = 0.15  # above the supply's, so that a snapshot keeps storage for outages
+_POWER_CURVE = {"cut_in_m_per_s": 3.0, "rated_m_per_s": 12.0, "cut_out_m_per_s": 25.0}
+_MOST_KVAR_PER_KW = 10
+_NOISE = 1e-3  # of a profile's peak
 
 
 def tidy(row: Row) -> Row:
@@ -41,7 +51,9 @@ class Draft:
         self.feeders: list[Row] = []
         self.loads: list[Row] = []
         self.supplies: list[tuple[str, float]] = []  # node and voltage in pu
-        self.profiles: dict[str, list[float]] = {}
+        self.profiles: dict[str, Floats] = {}  # the 24 hours of a day
+        self.series: dict[str, Floats] = {}  # a value at each of the times
+        self.times: pd.DatetimeIndex | None = None
         self.technologies: dict[str, PowerSource] = {}
         self.sources: list[Source] = []
         self._builder = Builder()
@@ -56,28 +68,87 @@ class Draft:
     def assumed(self, what: str, *elements: str) -> None:
         self._notes[f"Assumed: {what}"] += elements
 
-    def add_load(self, name: str, node: str, power_kw: float, kvar: float, **fields: Any) -> None:
+    def add_profile(self, name: str, values: Floats, is_daily: bool = False) -> str:
+        """Keep these multipliers, and return the name by which they go."""
+        own, other = (self.profiles, self.series) if is_daily else (self.series, self.profiles)
+        first, count = (name := as_name(name)), 1
+        if 0 < -values.min() <= _NOISE * values.max():
+            self.approximated("profiles that dip below zero by under 0.1 %, as zero there", name)
+            values = np.maximum(values, 0)
+        while name in other or not np.array_equal(own.setdefault(name, values), values):
+            name = f"{first}_{(count := count + 1)}"
+        return name
+
+    def _split(self, element: str, profile: str) -> tuple[str, str | None]:
+        """A profile's positive part and, if it has one, its negative part."""
+        is_daily = profile in self.profiles
+        values = (self.profiles if is_daily else self.series)[profile]
+        if values.min() >= 0:
+            return profile, None
+        forward = self.add_profile(f"{profile}_positive", np.maximum(values, 0), is_daily)
+        self.approximated("profiles that change sign, as a load and a generator", element)
+        return forward, self.add_profile(f"{profile}_negative", np.maximum(-values, 0), is_daily)
+
+    def _add_power(self, row: Row, profile: str | None, is_load: bool) -> None:
+        """A load or a generator, which is the other one while its profile is negative."""
+        forward, backward = self._split(row["name"], profile) if profile else (None, None)
+        for part, draws in [(forward, is_load)] + [(backward, not is_load)] * bool(backward):
+            if not draws:
+                self.add_source(
+                    row["name"], row["node"], Generator, rated_kw=row["power_kw"], profile=part
+                )
+            else:
+                self.loads.append(row | {"profile": part} | ({} if is_load else {"customers": 0}))
+
+    def add_load(
+        self,
+        name: str,
+        node: str,
+        power_kw: float,
+        kvar: float,
+        profile: str | None = None,
+        customers: int | None = None,
+    ) -> None:
+        row = {"name": name, "node": node, "power_kw": abs(power_kw)}
         if power_kw > 0 or (power_kw == 0 and not kvar) or math.isnan(power_kw):
-            self.loads.append(
-                {"name": name, "node": node, "power_kw": power_kw, "reactive_kvar": kvar} | fields
-            )
+            self._add_power(row | {"reactive_kvar": kvar, "customers": customers}, profile, True)
             return
         self.approximated("loads that draw no active power, as generators and shunts", name)
         self.add_shunt(node, -kvar)
         if power_kw:
-            self.add_source(name, node, Generator, rated_kw=-power_kw)
+            self._add_power(row, profile, False)
 
-    def add_generator(self, name: str, node: str, power_kw: float, kvar: float) -> None:
+    def add_generator(
+        self, name: str, node: str, power_kw: float, kvar: float, profile: str | None = None
+    ) -> None:
         if power_kw < 0:
-            self.add_load(name, node, -power_kw, -kvar, customers=0)
+            self.add_load(name, node, -power_kw, -kvar, profile, customers=0)
             self.approximated("generators with negative power, as loads", name)
             return
-        self.add_source(name, node, Generator, rated_kw=power_kw)
-        if power_kw:
+        self._add_power({"name": name, "node": node, "power_kw": power_kw}, profile, False)
+        if power_kw and not profile:
             self.approximated("generators, as giving their present power in every hour", name)
         if kvar:
             self.add_shunt(node, kvar)
             self.approximated("the reactive power of generators, as shunts", name)
+
+    def add_renewable(
+        self, name: str, node: str, kind: type[PowerSource], rated_kw: float, power_kva: complex
+    ) -> None:
+        """Solar or wind that follows the weather, at the power factor of ``power_kva``."""
+        fields = dict(_POWER_CURVE) if kind is WindTurbine else {}
+        if abs(power_kva.imag) < _MOST_KVAR_PER_KW * power_kva.real:
+            fields["kvar_per_kw"] = power_kva.imag / power_kva.real
+        elif power_kva.imag:
+            self.add_shunt(node, power_kva.imag)
+            self.approximated("the reactive power of generators, as shunts", name)
+        self.add_source(name, node, kind, rated_kw=rated_kw, **fields)
+        if not rated_kw:
+            return
+        self.assumed("solar and wind with no profile follow the made-up [weather]", name)
+        if kind is WindTurbine:
+            speeds = "start at {:g} m/s, give full power at {:g} and stop at {:g}"
+            self.assumed(f"wind turbines {speeds.format(*_POWER_CURVE.values())}", name)
 
     def add_shunt(self, node: str, kvar: float) -> None:
         self.nodes[node]["shunt_kvar"] = self.nodes[node].get("shunt_kvar", 0.0) + kvar
@@ -96,12 +167,16 @@ class Draft:
             return
         size = f"{technology.nameplate_kw:.12g}kw".replace(".", "_")
         name = f"existing_{kind.__name__.lower()}_{size}"
+        name += f"_{fields['profile']}" if "profile" in fields else ""
         while self.technologies.setdefault(name, technology) != technology:
             name += "_b"
         self.sources.append(Source(node=node, technology=name))
         self.assumed("existing generators and storage never fail and cost nothing to run", element)
 
-    def _links(self, is_wanted: Callable[[Row], bool]) -> tuple[dict[str, int], graph.Adjacency]:
+    def links(
+        self, is_wanted: Callable[[Row], bool] = lambda row: True
+    ) -> tuple[dict[str, int], graph.Adjacency]:
+        """The number of each node, and the closed feeders between them."""
         index = {name: number for number, name in enumerate(self.nodes)}
         ends = [(index[row["from_node"]], index[row["to_node"]]) for row in self.feeders]
         closed = [
@@ -113,12 +188,12 @@ class Draft:
 
     def busbars(self) -> set[str]:
         """The nodes of main supplies, and those that only transformers and switches lead to."""
-        index, links = self._links(lambda row: row["kind"] != "line")
+        index, links = self.links(lambda row: row["kind"] != "line")
         reached = graph.hops(links, [index[node] for node, _ in self.supplies])
         return {name for name, number in index.items() if number in reached}
 
     def lines_on_loops(self) -> list[Row]:
-        looped = sorted(graph.on_loops(self._links(lambda row: True)[1]))
+        looped = sorted(graph.on_loops(self.links()[1]))
         return [self.feeders[n] for n in looped if self.feeders[n]["kind"] == "line"]
 
     def study(self, **parts: Any) -> Study:
@@ -143,6 +218,9 @@ class Draft:
             "loads": built(Load, ({"power_kw": math.nan} | tidy(row) for row in self.loads)),
         }
         refuse(self._builder.faults)
+        users = *tables["loads"], *self.technologies.values()
+        used = {getattr(each, "profile", None) for each in users}
+        series = {name: values for name, values in self.series.items() if name in used}
         notes = [
             f"{what} ({listing(dict.fromkeys(elements))})." if elements else f"{what}."
             for kind in ("Skipped", "Approximated", "Assumed")
@@ -160,7 +238,8 @@ class Draft:
             ),
             voltage_limits_pu=self.voltage_limits_pu,
             technologies=self.technologies,
-            profiles=self.profiles,
+            profiles={name: day.tolist() for name, day in self.profiles.items() if name in used},
+            timeseries=TimeSeries.of(pd.DataFrame(series, self.times)) if series else None,
             assumptions=notes,
             **parts,
         )

@@ -3,33 +3,43 @@
 import contextlib
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from gridsim.core.errors import InputError, warn
 from gridsim.io.importers.assumptions import complete
-from gridsim.io.importers.draft import Draft
+from gridsim.io.importers.draft import Draft, Row
+from gridsim.io.importers.dss_banks import join_branches
 from gridsim.io.importers.dss_branches import Branches
 from gridsim.io.importers.dss_circuit import Element, numbers, open_circuit
-from gridsim.model.names import as_name
+from gridsim.io.importers.dss_injections import Injections
+from gridsim.io.importers.dss_phases import settle_two_phase_lines
+from gridsim.io.importers.dss_script import Script, remove_faults
 from gridsim.model.study import Study
-from gridsim.model.technologies.solar import SolarPV
-from gridsim.model.technologies.storage import Storage
 
-_DEVICES = {"fuse": "fuse", "recloser": "breaker", "relay": "breaker"}
+_DEVICES = {"fuse": "fuse", "relay": "breaker", "recloser": "recloser"}  # the last one wins
+_LEAST_ITERATIONS = {"maxiterations": 100, "maxcontroliter": 200}
 _BRANCHES = ("line", "transformer", "autotrans", "reactor", "capacitor")
 
 
-def read_opendss(path: Path) -> Study:
-    with open_circuit(path) as dss:
-        return _Importer(dss).read()
+def read_opendss(path: Path, encoding: str | None) -> Study:
+    with open_circuit(path, encoding) as script:
+        return _Importer(script).read()
 
 
 class _Importer:
-    def __init__(self, dss: Any) -> None:
-        self.dss = dss
+    def __init__(self, script: Script) -> None:
+        self.script = script
+        self.dss = dss = script.dss
         self.draft = Draft(dss.Circuit.Name(), dss.Circuit.NumBuses(), dss.Solution.Frequency())
+        for name in script.guessed_files:
+            self.draft.assumed(
+                "files that are not UTF-8 have the encoding Windows-1252; if names look wrong, "
+                "import again with --encoding",
+                name,
+            )
         limits_pu = dss.Settings.NormVminpu(), dss.Settings.NormVmaxpu()
         if limits_pu != (0.95, 1.05):  # OpenDSS's defaults, which the file did not choose
             self.draft.voltage_limits_pu = limits_pu
@@ -37,7 +47,7 @@ class _Importer:
         for name in dss.Circuit.AllElementNames():
             self.by_kind[name.lower().partition(".")[0]].append(name)
 
-    def elements(self, kind: str) -> Any:
+    def elements(self, kind: str) -> Iterator[Element]:
         """Each element of a class, which is the active one while it is handled."""
         for name in self.by_kind.pop(kind, []):
             self.dss.Circuit.SetActiveElement(name)
@@ -58,27 +68,22 @@ class _Importer:
         self.solve()
         if dss.Solution.Year():
             draft.skipped("load growth: the loads are those of the base year")
-        self.branches = Branches(dss, draft)
-        for source in self.elements("vsource"):
-            (base_kv,), (voltage_pu,) = numbers(dss, "basekv"), numbers(dss, "pu")
-            node = self.node(source)
-            draft.nodes[node]["voltage_kv"] = base_kv * (math.sqrt(3) if source.phases == 1 else 1)
-            if node not in dict(draft.supplies):
-                draft.supplies.append((node, voltage_pu))
-            draft.skipped("the impedance of voltage sources", source.name)
+        self.branches = Branches(dss, draft, self.script.line_units)
+        self.supplies()
         shunts = []
         for kind in _BRANCHES:
             for element in self.elements(kind):
                 if len(set(element.buses)) > 1:
-                    self.branches.add(element, protection.get(element.name))
+                    self.branches.add(element, protection.get(element.name, {}))
                 else:
                     shunts.append((element, self.shunt_kvar_per_kv2(element)))
-        self.branches.finish()
+        join_branches(draft, self.branches.rows, self.branches.base_kv)
         for element, kvar_per_kv2 in shunts:
             voltage_kv = draft.nodes[self.node(element)].get("voltage_kv") or 0.0
             draft.add_shunt(self.node(element), kvar_per_kv2 * voltage_kv**2)
-        self.loads()
-        self.sources()
+        injections = Injections(dss, draft, self.node)
+        injections.read(self.elements)
+        settle_two_phase_lines(draft, injections.connections)
         draft.approximated("the circuit, as a balanced one with each branch's phases pooled")
         for kind, names in self.by_kind.items():
             if kind in ("regcontrol", "capcontrol", "swtcontrol"):
@@ -89,14 +94,32 @@ class _Importer:
                 draft.skipped("parts that have no counterpart here", *names)
         return complete(draft)
 
-    def protection(self) -> dict[str, str]:
+    def supplies(self) -> None:
+        """One for each bus with voltage sources, of which there may be one on each phase."""
+        found: dict[str, tuple[str, float]] = {}
+        siemens: dict[str, complex] = defaultdict(complex)
+        for source in self.elements("vsource"):
+            (base_kv,), (voltage_pu,) = numbers(self.dss, "basekv"), numbers(self.dss, "pu")
+            if not base_kv > 0:
+                raise InputError(f"{self.draft.name}, {source.name}, basekv: give a number above 0")
+            node = self.node(source)
+            line_kv = base_kv * (math.sqrt(3) if source.phases == 1 else 1)
+            self.draft.nodes[node]["voltage_kv"] = line_kv
+            siemens[node] += self.branches.source_siemens(source)
+            if found.setdefault(node, (source.name, voltage_pu))[0] != source.name:
+                self.draft.approximated("sources on one bus, as the first of them", source.name)
+        for node, (name, voltage_pu) in found.items():
+            self.branches.add_supply(name, node, voltage_pu, siemens[node])
+
+    def protection(self) -> dict[str, Row]:
         """The device on each branch. Each is taken out of the circuit, lest a solve trip it."""
-        devices, names = {}, []
+        devices: dict[str, Row] = {}
+        names = []
         for kind, device in _DEVICES.items():
             for element in self.elements(kind):
                 value = self.dss.Properties.Value
                 branch = (value("switchedobj") or value("monitoredobj")).lower()
-                devices[branch] = device
+                devices[branch] = self.device(element, device)
                 names.append(element.name)
                 if branch.partition(".")[0] in _BRANCHES:
                     self.draft.approximated(
@@ -114,14 +137,45 @@ class _Importer:
             self.dss.Text.Command(command)
         return devices
 
+    def device(self, element: Element, protection: str) -> Row:
+        if protection == "breaker":
+            self.draft.approximated("relays, as breakers that do not reclose", element.name)
+        if protection != "recloser":
+            return {"protection": protection}
+        if numbers(self.dss, "shots")[0] < 2:
+            self.draft.approximated("reclosers with one shot, as breakers", element.name)
+            return {"protection": "breaker"}
+        self.draft.assumed(
+            "a recloser clears every temporary fault behind it, and trips before the fuses there "
+            "unless numfast is 0",
+            element.name,
+        )
+        return {"protection": protection, "saves_fuses": numbers(self.dss, "numfast")[0] > 0}
+
     def solve(self) -> None:
-        """Let regulators and capacitor controls settle."""
-        has_converged = False
+        """Let regulators and capacitor controls settle, whatever the script set up to study."""
+        dss, draft, has_converged = self.dss, self.draft, False
+        if faults := [name.lower() for name in self.by_kind.pop("fault", [])]:
+            draft.skipped("short circuits (Fault objects): the circuit is taken as sound", *faults)
+            remove_faults(dss)
+        for option, least in _LEAST_ITERATIONS.items():
+            dss.Text.Command(f"get {option}")
+            dss.Text.Command(f"set {option}={max(int(dss.Text.Result()), least)}")
+        dss.Text.Command("set mode=snapshot")
+        if dss.Solution.ControlMode() >= 0:
+            dss.Text.Command("set controlmode=static")
+        elif self.by_kind.keys() & {"regcontrol", "capcontrol"}:
+            draft.assumed(
+                "taps and capacitors are as the file writes them, since it sets controlmode=off; "
+                "any moves in its earlier solves are left out"
+            )
         with contextlib.suppress(Exception):  # OpenDSS raises when its controls do not settle
-            self.dss.Text.Command("solve mode=snapshot")
-            has_converged = self.dss.Solution.Converged()
+            dss.Text.Command("solve")
+            has_converged = dss.Solution.Converged()
         if not has_converged:
-            self.draft.approximated("taps, as they stood when OpenDSS failed to converge")
+            draft.approximated("taps, as they stood when OpenDSS failed to converge")
+            if "regcontrol" in self.by_kind:
+                warn(f"{draft.name}: OpenDSS did not converge, so check each regulator's tap_ratio")
 
     def shunt_kvar_per_kv2(self, element: Element) -> float:
         """Reactive power given at a balanced line voltage of 1 kV, from the admittance matrix."""
@@ -136,75 +190,3 @@ class _Importer:
         )
         siemens = np.array(self.dss.CktElement.YPrim()).view(complex).reshape(len(nodes), -1)
         return float(-(volts @ (siemens @ volts).conj()).imag / 1000)
-
-    def loads(self) -> None:
-        dss, draft = self.dss, self.draft
-        for load in self.elements("load"):
-            (power_kw,), (kvar,) = numbers(dss, "kw"), numbers(dss, "kvar")
-            status, customers = dss.Properties.Value("status").lower(), numbers(dss, "numcust")[0]
-            scale = dss.Solution.LoadMult() if status == "variable" else 1.0
-            if load.given.get("model", 1) not in (1, "ConstantPQ"):
-                draft.approximated("loads that vary with voltage, as constant power", load.name)
-            draft.add_load(
-                load.name,
-                self.node(load),
-                scale * power_kw,
-                scale * kvar,
-                customers=int(customers) if "numcust" in load.given else None,
-                profile=None if status == "fixed" else self.profile(load),
-            )
-
-    def profile(self, load: Element) -> str | None:
-        if load.given.get("yearly") or load.given.get("duty"):
-            self.draft.skipped("yearly and duty load shapes; add them as timeseries", load.name)
-        if not (name := load.given.get("daily")):
-            return None
-        shapes = self.dss.LoadShape
-        shapes.Name(name)
-        values = np.array(shapes.PMult())
-        if (
-            shapes.UseActual()
-            or len(values) % 24
-            or not math.isclose(len(values) * shapes.HrInterval(), 24)
-        ):
-            self.draft.skipped(
-                "daily shapes that are not multipliers over 24 even hours", load.name
-            )
-            return None
-        if len(values) > 24:
-            self.draft.approximated("daily shapes, by their hourly means", name)
-        self.draft.profiles[as_name(name)] = values.reshape(24, -1).mean(axis=1).tolist()
-        return as_name(name)
-
-    def sources(self) -> None:
-        draft = self.draft
-
-        def number(name: str) -> float:
-            return numbers(self.dss, name)[0]
-
-        for each in self.elements("generator"):
-            is_fixed = self.dss.Properties.Value("status").lower() == "fixed"
-            scale = 1.0 if is_fixed else self.dss.Solution.GenMult()
-            draft.add_generator(
-                each.name, self.node(each), scale * number("kw"), scale * number("kvar")
-            )
-        for each in self.elements("pvsystem"):
-            draft.add_source(
-                each.name, self.node(each), SolarPV, rated_kw=min(number("pmpp"), number("kva"))
-            )
-            draft.approximated(
-                "PV, as rated at the lesser of Pmpp and kVA, under our weather", each.name
-            )
-        for each in self.elements("storage"):
-            reserve = number("%reserve") / 100
-            held = (number("%stored") / 100 - reserve) / max(1 - reserve, 1e-9)
-            draft.add_source(
-                each.name,
-                self.node(each),
-                Storage,
-                rated_kw=number("kwrated"),
-                energy_kwh=number("kwhrated") * (1 - reserve) * number("%effdischarge") / 100,
-                efficiency=number("%effcharge") * number("%effdischarge") / 1e4,
-                initial_fraction=min(max(held, 0.0), 1.0),
-            )
-            draft.approximated("storage, as a backup reserve with no idling losses", each.name)

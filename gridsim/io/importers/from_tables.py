@@ -4,14 +4,14 @@ from pathlib import Path
 from typing import Any
 
 import attrs
+import numpy as np
 
-from gridsim.core.checks import field_types
 from gridsim.core.errors import Fault, InputError, refuse, unknown
 from gridsim.io.convert import Builder, Where, unstructure
 from gridsim.io.importers.assumptions import complete
 from gridsim.io.importers.draft import Draft
-from gridsim.io.study_file import TABLES
-from gridsim.io.tables.reading import TableOptions, read_table
+from gridsim.io.study_file import TABLES, read_network_table
+from gridsim.io.tables.reading import TableOptions
 from gridsim.io.tables.sheets import sheet_names
 from gridsim.model.study import Study
 
@@ -31,8 +31,9 @@ def read_tables(path: Path, voltage_kv: float | None, options: TableOptions) -> 
         )
     builder, columns = Builder(), {}
     rows: dict[str, list[tuple[Where, Any]]] = {}
-    for name, file in files.items():
-        table = read_table(file, options, name, field_types(TABLES[name]))
+    # All are read before any is built, so that one that is too large is refused at once.
+    tables = {name: read_network_table(file, options, name) for name, file in files.items()}
+    for name, table in tables.items():
         rows[name], columns[name] = (
             list(builder.rows(TABLES[name], table, options.decimal)),
             table.columns,
@@ -68,7 +69,7 @@ def read_tables(path: Path, voltage_kv: float | None, options: TableOptions) -> 
     for load in parts["loads"]:
         draft.loads.append({k: v for k, v in attrs.asdict(load).items() if k in columns["loads"]})
         if load.profile:
-            draft.profiles[load.profile] = [1.0] * 24
+            draft.profiles[load.profile] = np.ones(24)
             draft.assumed("profiles are flat; give their values under [profiles]", load.profile)
     for source in parts.get("sources", []):
         draft.supplies.append((source.node, 1.0))
