@@ -34,6 +34,7 @@ class Protection:
     def __init__(self, layout: Layout) -> None:
         grid, network = layout.grid, layout.study.network
         self.parts = len(grid.ends) + len(layout.sites)
+        self._may_split = bool(network.split_restoration) or None
         self.hops = graph.hops(grid.normal_links, grid.roots)
         # With no main supply upstream, the supply end is the one nearer to any existing source.
         others = [n for n in layout.site_node[layout.is_existing].tolist() if n not in self.hops]
@@ -52,7 +53,6 @@ class Protection:
             ends=grid.ends,
             at=graph.Incidence.of(grid.nodes, grid.ends),
             **self.fit(network.feeders),
-            may_split=bool(network.split_restoration),
             is_open=~grid.closed,
             capacity_kw=grid.capacity_kw,
             load_kw=np.bincount(layout.load_node, peak_loads_kw(layout), grid.nodes).astype(float),
@@ -109,4 +109,6 @@ class Protection:
         conditions = np.zeros(self.parts, np.int8)
         for part, condition in failures:
             conditions[part] |= condition
-        return Switching(*respond(self.wiring, conditions))
+        return Switching(
+            *respond(self.wiring, conditions, bool(self._ties) or None, self._may_split)
+        )

@@ -20,7 +20,6 @@ class Wiring(NamedTuple):
     has_device: Bools  # feeder by end, like the next
     has_isolator: Bools  # a disconnector or a device
     operable_from: Ints  # the stage at which a feeder can be switched: a remote one, or BY_HAND
-    may_split: bool
     is_open: Bools
     ties: Ints  # by name, so that the order of rows decides nothing
     capacity_kw: Floats
@@ -32,8 +31,13 @@ class Wiring(NamedTuple):
 
 
 @compiled()
-def respond(wiring: Wiring, flagged: Any) -> tuple[Bools, Bools, Bools, Bools]:
-    """The fields of a ``Switching``, from the condition of each part."""
+def respond(
+    wiring: Wiring, flagged: Any, has_ties: bool | None, may_split: bool | None
+) -> tuple[Bools, Bools, Bools, Bools]:
+    """The fields of a ``Switching``, from the condition of each part.
+
+    The flags are True or None, because numba does not compile a branch that None rules out.
+    """
     feeders, nodes = len(wiring.ends), len(wiring.load_kw)
     dark, transferred = np.zeros(nodes, np.bool_), np.zeros(nodes, np.bool_)
     out, dead = wiring.is_open.copy(), np.zeros(feeders, np.bool_)
@@ -47,7 +51,7 @@ def respond(wiring: Wiring, flagged: Any) -> tuple[Bools, Bools, Bools, Bools]:
         stage = max(stage, BY_HAND if condition == ISOLATED else condition)
     # Isolated faults first: their zones are dark, and ties close around them. An open tie is not
     # energised, so its failure only keeps it from closing.
-    _spread(wiring, conditions, ISOLATED, wiring.has_isolator, out, dark, dead)
+    _spread(wiring, conditions, np.int64(ISOLATED), wiring.has_isolator, out, dark, dead)
     stops = trips.copy()
     for remote in range(REMOTE, last_remote + 1):
         for feeder in range(feeders):
@@ -58,10 +62,10 @@ def respond(wiring: Wiring, flagged: Any) -> tuple[Bools, Bools, Bools, Bools]:
         if wiring.is_open[feeder]:
             dead[feeder] |= flagged[feeder] != WORKING or wiring.operable_from[feeder] > stage
         out[feeder] |= dead[feeder]
-    if len(wiring.ties) and stage > FAULTED:
-        _restore(wiring, conditions, stage, dark, dead, out, transferred)
+    if has_ties is not None and stage > FAULTED:
+        _restore(wiring, conditions, stage, dark, dead, out, transferred, may_split)
     # A new fault then spreads over that network, as far as the protective devices.
-    _spread(wiring, conditions, FAULTED, trips, out, dark, dead)
+    _spread(wiring, conditions, np.int64(FAULTED), trips, out, dark, dead)
     for feeder in range(feeders):
         out[feeder] |= dead[feeder]
     hops, queue, count = np.full(nodes, -1), np.empty(nodes, np.int64), 0
@@ -105,6 +109,7 @@ def _restore(
     dead: Bools,
     out: Bools,
     transferred: Bools,
+    may_split: bool | None,
 ) -> None:
     """Close ties one at a time, first the one with the most to spare along its whole path."""
     nodes = len(dark)
@@ -127,8 +132,9 @@ def _restore(
                     most_kw, chosen, near, far = kw, tie, here, there
         if chosen < 0:
             break
-        while wiring.may_split and _split(wiring, stage, dead, out, hops, spare_kw, far, most_kw):
-            pass
+        if may_split is not None:
+            while _split(wiring, stage, dead, out, hops, spare_kw, far, most_kw):
+                pass
         hops[far], queue[0], spare_kw[far], before[chosen] = 0, far, most_kw, entered_by[near]
         restored = queue[: _reach(wiring.at, out, hops, queue, 1)]
         _share_out(wiring, out, hops, restored, spare_kw)

@@ -34,7 +34,7 @@ def bands(share: Floats, continues: Bools, state: Ints, hours: Floats, lost_kw: 
 
     The last two are for each unit of share.
     """
-    rows, count = np.empty((3 * len(share), 5)), 0
+    rows, count = np.zeros((3 * len(share), 5)), 0
     live, depth = np.empty(2 * _MOST_BANDS + 2, np.int64), 0  # lowest first
     for step, level in enumerate(share):
         if not continues[step]:
@@ -44,24 +44,26 @@ def bands(share: Floats, continues: Bools, state: Ints, hours: Floats, lost_kw: 
                 depth -= 1
             top = live[depth - 1]
             if depth and rows[top, 2] > share[step - 1] + 1e-9:
-                rows[count], count = rows[top], count + 1
-                rows[count - 1, 1] = rows[top, 2] = share[step - 1]
+                count = _cut(rows, top, share[step - 1], count)
         counted = rows[live[depth - 1], 2] if depth else 0.0
         if level > counted + 1e-9:
             if depth < 2 * _MOST_BANDS:
-                rows[count] = float(step), counted, level, 0.0, 0.0
+                rows[count, 0], rows[count, 1], rows[count, 2] = step, counted, level
                 live[depth], depth, count = count, depth + 1, count + 1
             else:
                 top = live[depth - 1]
-                rows[top, 3:] *= (counted - rows[top, 1]) / (level - rows[top, 1])
-                rows[top, 2] = level
+                thinning = (counted - rows[top, 1]) / (level - rows[top, 1])
+                rows[top, 2], rows[top, 3], rows[top, 4] = (
+                    level,
+                    thinning * rows[top, 3],
+                    thinning * rows[top, 4],
+                )
         for place in range(depth if depth < _MOST_BANDS else 0):
             band = live[place]
             if rows[band, 1] + 1e-9 < level < rows[band, 2] - 1e-9:
-                rows[count] = rows[band]
-                rows[count, 1] = rows[band, 2] = level
-                live[place + 2 : depth + 1] = live[place + 1 : depth].copy()
-                live[place + 1], depth, count = count, depth + 1, count + 1
+                for higher in range(depth, place + 1, -1):
+                    live[higher] = live[higher - 1]
+                live[place + 1], depth, count = count, depth + 1, _cut(rows, band, level, count)
                 break
         for band in live[:depth]:
             if level > rows[band, 1] + 1e-9:
@@ -71,6 +73,15 @@ def bands(share: Floats, continues: Bools, state: Ints, hours: Floats, lost_kw: 
                 rows[band, 3] += off_h
                 rows[band, 4] += off_h * lost_kw[step] / level
     return rows[:count]
+
+
+@compiled()
+def _cut(rows: Floats, band: int, level: float, count: int) -> int:
+    """Move the part of a band above this level to a new row, and return the count of rows."""
+    for column in range(5):
+        rows[count, column] = rows[band, column]
+    rows[count, 1] = rows[band, 2] = level
+    return count + 1
 
 
 @compiled()
