@@ -64,3 +64,15 @@ def _text(value: object) -> str:
 def rounded(value: float) -> str:
     """A figure for a sentence."""
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def duration(hours: float) -> str:
+    return (
+        f"{60 * hours:.0f} minutes"
+        if hours < 1
+        else f"{round(hours, 1):g} hour{'s' * (round(hours, 1) != 1)}"
+    )

@@ -9,7 +9,7 @@ from gridsim.arrays.layout import Layout
 from gridsim.arrays.review import implausible, peak_loads_kw, unsupplied_nodes
 from gridsim.core.arrays import YEAR_H
 from gridsim.core.checks import require
-from gridsim.core.display import Rows, Summarised
+from gridsim.core.display import Rows, Summarised, counted
 from gridsim.core.errors import listing
 from gridsim.model.plan import Plan
 from gridsim.model.study import Study
@@ -54,9 +54,9 @@ class Description(Summarised):
     def _summary(self) -> Rows:
         shape = "radial" if self.radial else "meshed"
         length = f", {self.length_km:,.1f} km" if self.length_km else ""
-        candidates = [f"{name} at {n:,} nodes" for name, n in self.candidate_nodes.items()]
+        candidates = [f"{name} at {counted(n, 'node')}" for name, n in self.candidate_nodes.items()]
         candidates += [
-            f"{name} on {n:,} feeder{'s' * (n != 1)}" for name, n in self.candidate_feeders.items()
+            f"{name} on {counted(n, 'feeder')}" for name, n in self.candidate_feeders.items()
         ]
         return [
             ("Study", self.name),
@@ -144,7 +144,7 @@ def _bottlenecks(layout: Layout, unsupplied: list[str]) -> Iterator[str]:
             grid.closed & (np.abs(dispatch.flow_kw[0]) >= 0.999999 * grid.capacity_kw)
         )
         yield (
-            f"With every load at its peak and nothing failed, the main supply cannot reach "
-            f"{shed_kw:,.1f} kW, because of the limits of "
+            f"With every load at its peak and nothing failed, {shed_kw:,.1f} kW of load cannot be "
+            "served from the main supply, because these feeders are full: "
             + listing(network.feeder_names[feeder] for feeder in full)
         )

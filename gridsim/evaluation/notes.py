@@ -35,9 +35,10 @@ def _stored_energy_notes(layout: Layout, plan: Plan) -> tuple[str, ...]:
     if not (bought or standing):
         return ()
     return (
-        f"The {f'plan buys {bought}' if bought else f'network has {standing}'}. Snapshots credit "
-        "stored energy without paying for the charge, or only at charge_cost_per_kwh; "
-        "chronological sampling and the simulation pay its real cost.",
+        f"The {f'plan buys {bought}' if bought else f'network has {standing}'}. Snapshots are "
+        "separate hours, so they credit stored energy without paying for the charge, or only at "
+        "charge_cost_per_kwh, which flatters it. Chronological sampling and the simulation pay its "
+        "real cost.",
     )
 
 

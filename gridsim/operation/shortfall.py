@@ -59,8 +59,10 @@ class Shortfall:
     @property
     def cause(self) -> str:
         if not self.limits:
-            return "no limit binds, so that load has no supply, or is worth less than its supply"
-        return f"what binds is {listing(self.limits, most=4)}"
+            return (
+                "no limit is reached, so that load has no supply, or is worth less than its supply"
+            )
+        return f"the cause is {listing(self.limits, most=4)}"
 
 
 def shortfall_notes(study: Study, plan: Plan, with_stores: bool = True) -> tuple[str, ...]:

@@ -6,6 +6,7 @@ from typing import Literal
 
 import attrs
 
+from gridsim.arrays.bill import bill_of
 from gridsim.core.checks import AtLeastOne, require
 from gridsim.core.errors import InputError, warn
 from gridsim.core.estimate import Estimate
@@ -203,6 +204,7 @@ def _without_poor_stores(
         ecg_per_h=Estimate.of(costs[0], problem.weights),
         cvar_per_h=result.risk.cvar_per_h(costs[0], problem.weights),
         investment=float(problem.space.investment(vector)),
+        build=bill_of(judge.study, plan),
         notes=(*problem.notes(plan), f"Storage did not pay, so it was left out. {advice}"),
     )
     other = validate(other, judge, snapshots=snapshots)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import attrs
 import pandas as pd
 
+from gridsim.arrays.bill import Item, bill_of
 from gridsim.arrays.review import offer_doubts
 from gridsim.core.arrays import Floats
 from gridsim.core.display import Rows, Summarised
@@ -14,15 +15,9 @@ from gridsim.evaluation.problem import Problem
 from gridsim.model.plan import Plan
 from gridsim.model.planning import Goal
 from gridsim.planning.risk import Risk
+from gridsim.planning.summary import detail_rows, headline_rows
 from gridsim.planning.watch import Ending, Watch
 
-GOALS = {
-    "cost": ("Cost", "$/h"),
-    "saifi": ("SAIFI", "interruptions a year"),
-    "saidi": ("SAIDI", "h a year"),
-    "ens": ("Energy not supplied", "kWh a year"),
-    "damage": ("Damage and investment", "$ a year"),
-}
 NO_CANDIDATES = "The study has no candidates, so there was nothing to choose."
 
 
@@ -63,6 +58,9 @@ class Verification:
     violation_probability: Estimate | None = None
     baseline_violation_probability: Estimate | None = None
     simulated_objective: Estimate | None = None  # where the goal is not the cost
+    is_as_promised: bool | None = None  # to three standard errors and 3 %
+    saidi_h: Estimate | None = None
+    baseline_saidi_h: Estimate | None = None
 
 
 class Best(NamedTuple):
@@ -87,8 +85,8 @@ class SearchResult(Summarised):
         failure at a time, as the analytic method does, in place of snapshots.
     ecg_per_h, cvar_per_h
         On the search's own ``snapshots``, which flatter the plan. See ``validate``.
-    investment
-        In $.
+    investment, build
+        In $; and for each technology or upgrade, its size in kW and kWh and its share of that.
     ending
         ``"finished"``, ``"time limit"``, ``"interrupted"`` or ``"callback"``.
     history
@@ -120,6 +118,7 @@ class SearchResult(Summarised):
     ecg_per_h: Estimate
     cvar_per_h: Estimate
     investment: float
+    build: tuple[Item, ...] = ()
     snapshots: int
     seed: int
     sampling: str = "plain"
@@ -142,75 +141,10 @@ class SearchResult(Summarised):
         return None if bound is None else relative_gap(self.objective, bound)
 
     def _summary(self) -> Rows:
-        rows: list[tuple[str, object]] = [("Investment", f"${self.investment:,.0f}")]
-        tail = f"CVaR {100 * self.risk.level:g} %"
-        name, unit = GOALS[self.goal]
-        if self.goal != "cost":
-            rows.append(
-                (name, f"{self.objective:,.6g} {unit}; {self.baseline_objective:,.6g} with no plan")
-            )
-            if self.verification:
-                simulated = self.verification.simulated_objective
-                rows.append(
-                    ("  simulated", f"{simulated} {unit}, in {self.verification.years:,} years")
-                )
-        is_priced = self.goal == "cost" or bool(
-            self.validation and self.validation.baseline_ecg_per_h.mean
-        )
-        if is_priced and (fresh := self.validation):
-            source = f"on {fresh.snapshots:,} fresh snapshots"
-            source = f"in {fresh.years:,} simulated years" if fresh.years else source
-            rows += [
-                ("ECG with the plan", f"{fresh.ecg_per_h} $/h"),
-                ("ECG with no plan", f"{fresh.baseline_ecg_per_h} $/h"),
-                ("Saving", f"{fresh.saving_per_h} $/h, {source}"),
-            ]
-            parts = fresh.saving_parts_per_h.items()
-            rows += [(f"  {name}", f"{each} $/h") for name, each in parts if abs(each.mean) > 1e-9]
-            if self.risk.weight:
-                rows.append(
-                    (tail, f"{fresh.cvar_per_h} $/h; {fresh.baseline_cvar_per_h} with no plan")
-                )
-        if checked := self.verification:
-            rows += _verified(checked)[not is_priced :]
-        basis = (
-            "one failure at a time"
-            if self.is_first_order
-            else f"these {self.snapshots:,} snapshots"
-        )
-        if self.goal == "cost":
-            rows.append(
-                ("ECG in the search", f"{self.ecg_per_h} $/h, on {basis.removeprefix('these ')}")
-            )
-        elif self.is_optimal:
-            rows.append(("Proof", f"no plan is better, for {basis}"))
-        if self.has_own_objective:
-            rows.append(("Own objective", f"{self.objective:,.6g}"))
-        elif self.risk.weight:
-            blend = f"with a weight of {self.risk.weight:g} on the {tail}"
-            rows.append(("Objective", f"{self.objective:,.2f} $/h, {blend}"))
-        if self.gap is not None and self.lower_bound_per_h != -math.inf:
-            proof = f"gap {100 * self.gap:.3f} %, proven for {basis} only"
-            rows.append(("Lower bound", f"{self.lower_bound_per_h:,.2f} $/h, {proof}"))
-        effort = f"{self.method}, {self.evaluations:,} evaluations in {self.elapsed_s:.1f} s"
-        return [*rows, ("Search", effort)]
+        return [*headline_rows(self), *detail_rows(self)]
 
     def __repr__(self) -> str:
         return f"<SearchResult by {self.method}: ECG {self.ecg_per_h} $/h, {self.plan!r}>"
-
-
-def _verified(checked: Verification) -> Rows:
-    rows = [
-        ("Simulated saving", f"{checked.simulated_saving_per_h} $/h, in {checked.years:,} years")
-    ]
-    if checked.violation_probability is not None:
-        after, before = (
-            f"{Estimate(100 * each.mean, 100 * each.stderr)} %" if each else "unknown"
-            for each in (checked.violation_probability, checked.baseline_violation_probability)
-        )
-        chance = f"{after} of hours break a limit; {before} with no plan"
-        rows.append(("AC check", chance))
-    return rows
 
 
 def conclude(
@@ -252,6 +186,7 @@ def conclude(
         ecg_per_h=Estimate.of(costs, built.weights),
         cvar_per_h=risk.cvar_per_h(costs, built.weights),
         investment=float(problem.space.investment(best.units)),
+        build=bill_of(problem.study, plan),
         snapshots=problem.snapshots,
         seed=problem.seed,
         sampling=problem.sampling,

@@ -126,10 +126,13 @@ def _doubts(result: SearchResult, problem: Problem, validation: Validation) -> l
         cause += ", or made better use of storage than its policy does"
     is_material = optimism > max(2 * ecg.stderr, _MATERIAL_SHARE * abs(ecg.mean))
     if is_material and validation.snapshots >= result.snapshots:
+        what, own, later = "saving", promised_saving, saving.mean
+        if ecg.mean - result.ecg_per_h.mean > promised_saving - saving.mean:
+            what, own, later = "cost", result.ecg_per_h.mean, ecg.mean
         doubts.append(
-            f"On the search's own snapshots the plan costs {result.ecg_per_h.mean:,.1f} $/h and "
-            f"saves {promised_saving:,.1f}; on fresh ones it costs {ecg.mean:,.1f} and saves "
-            f"{saving.mean:,.1f}. That is a sign that {cause}. {remedy}."
+            f"The {what} was {own:,.1f} $/h on the search's own snapshots, but is {later:,.1f} on "
+            f"fresh ones, which is the figure to use. Perhaps {cause}, and a better plan exists. "
+            f"{remedy}."
         )
     if saving.mean < -2 * saving.stderr and not result.risk.weight:
         doubts.append(f"On fresh snapshots it is cheaper to build nothing. {remedy}.")

@@ -33,15 +33,20 @@ def verified(
     saving, promise = before.difference(after).cost_per_h, result.validation.saving_per_h
     assert saving is not None
     allowed = 3 * math.hypot(saving.stderr, promise.stderr) + _MATERIAL_SHARE * abs(promise.mean)
-    if abs(saving.mean - promise.mean) > allowed + 1e-9:
+    is_as_promised = abs(saving.mean - promise.mean) <= allowed + 1e-9
+    if not is_as_promised:
         reason = (
-            "The search does not see a technology's own process or, on snapshots, a charge. "
+            "The search took each hour by itself, so it missed what carries over from earlier "
+            "hours, such as the cost of charging a battery. "
             "Trust the simulation, unless its years were too few to meet the rare outages."
             if problem.has_memory(plan)
             else f"Both run the same model, so {years:,} years were probably too few to meet the "
             "rare, long outages. Simulate more years."
         )
-        notes.append(f"The simulation saves {saving} $/h, and the promise is {promise}. {reason}")
+        notes.append(
+            f"In the simulation the plan saves {saving} $/h, but the search promised "
+            f"{promise}. {reason}"
+        )
     violations: list[Estimate | None] = [None, None]
     for number, each in enumerate((plan, None) if has_impedances(study) else ()):
         try:
@@ -54,6 +59,9 @@ def verified(
         years=years,
         simulated_saving_per_h=saving,
         simulated_objective=_objective(result, after),
+        is_as_promised=is_as_promised,
+        saidi_h=after.saidi_h,
+        baseline_saidi_h=before.saidi_h,
         violation_probability=violations[0],
         baseline_violation_probability=violations[1],
     )

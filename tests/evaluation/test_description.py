@@ -16,7 +16,7 @@ def test_the_bundled_studies(rbts2):
     [
         ([line("s", "a")], {"a": 1.2}, "in MW"),
         ([line("s", "a", capacity_kw=5)], {"a": 1200}, "limit in MW"),
-        ([line("s", "a", capacity_kw=1000)], {"a": 1200}, "cannot reach 200.0 kW"),
+        ([line("s", "a", capacity_kw=1000)], {"a": 1200}, "200.0 kW of load cannot be served"),
         ([line("s", "a", failure_rate_per_h=0.065, repair_time_h=5)], {"a": 900}, "yearly rate"),
         ([line("s", "a", normally_open=True)], {"a": 900}, "no path to a main supply: a"),
         ([line("S", "a")], {"a": 900}, "Is 'S' meant to be 's'?"),
