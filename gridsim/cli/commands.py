@@ -3,17 +3,20 @@
 import contextlib
 import math
 import sys
+import textwrap
 from argparse import Namespace
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from tqdm import tqdm
 
 from gridsim import _api as gs
 from gridsim.arrays.layout import Layout
 from gridsim.arrays.review import implausible
 from gridsim.cli.output import Answer, answer, progress_bar, rows, table, written
+from gridsim.core.compiled import on_compiling
 from gridsim.core.display import text_rows
 from gridsim.core.errors import InputError, import_extra, warn
 from gridsim.core.files import check_free, write_files
@@ -22,17 +25,21 @@ from gridsim.io.plugins import load_plugin
 from gridsim.io.study_writing import copy_study
 from gridsim.io.tables.writing import frame_bytes
 from gridsim.planning.records import plain, to_json
-from gridsim.planning.result import GOALS
+from gridsim.planning.summary import GOALS, detail_rows, headline_rows
 from gridsim.planning.watch import Progress
 from gridsim.report import tables
-from gridsim.report.page import png, render
+from gridsim.report.markup import png
+from gridsim.report.page import render
 from gridsim.simulation.result import LABELS, detail_of
+
+_COMPILING = "Compiling what this command needs. That takes up to a minute, and is done only once."
 
 
 def run(args: Namespace) -> Answer:
     for plugin in args.plugin or ():
         load_plugin(plugin)
-    return _COMMANDS[args.command](args)
+    with on_compiling(lambda: tqdm.write(_COMPILING, sys.stderr)):
+        return _COMMANDS[args.command](args)
 
 
 class _Outputs:
@@ -94,6 +101,7 @@ def _plan(args: Namespace) -> Answer:
         *("method", "snapshots", "seed", "engine", "population", "generations", "gap", "certify"),
         *("sampling", "validation_snapshots", "verify", "years", "workers", "objective"),
     )
+    args.verify |= bool(args.report)  # its readers cannot run the check themselves
     risk = gs.Risk(weight=args.risk_weight, level=args.risk_level)
     print("Searching. Ctrl-C gives the best plan so far.", file=sys.stderr)
     unit = GOALS[args.objective or study.planning.objective][1]
@@ -125,7 +133,7 @@ def _plan(args: Namespace) -> Answer:
     files = outputs.write(contents, lambda: render(study, result))
 
     fresh = plain(result.validation)
-    data = _fields(result, "plan", "investment", "evaluations", "ecg_per_h", "cvar_per_h")
+    data = _fields(result, "plan", "build", "investment", "evaluations", "ecg_per_h", "cvar_per_h")
     data |= {
         f"validation_{name}": fresh.pop(name)
         for name in ("ecg_per_h", "cvar_per_h", "snapshots", "sampling")
@@ -140,10 +148,10 @@ def _plan(args: Namespace) -> Answer:
         data["limits"] = rows(result.limits)
     return answer(
         data | {"method": result.method.lower(), "engine": result.engine, "files": files},
-        table(f"Units to build: {study.name}", tables.plan_by_node(study, result.plan)),
-        table(f"Upgrades: {study.name}", tables.upgrades(study, result.plan)),
-        "" if result.plan else f"Build nothing: {study.name}",
-        result,
+        f"The plan for {study.name}\n{text_rows(headline_rows(result))}",
+        table("Where to build", tables.plan_by_node(study, result.plan)),
+        table("Upgrades", tables.upgrades(study, result.plan)),
+        text_rows(detail_rows(result)),
         table(tables.LIMITS, result.limits, 12),
         written(files),
         notes=result.notes,
@@ -215,6 +223,7 @@ def _reliability(args: Namespace) -> Answer:
     effort = f"{result.years:,} simulated years" if result.years else "analytic"
     return answer(
         data,
+        textwrap.fill(tables.reliability_answer(result, baseline), 100),
         table(f"{study.name}: {effort}", tables.indices(result, baseline)),
         text_rows(detail_of(result)),
         table("Over the years", tables.bad_years(result)) if result.years else "",

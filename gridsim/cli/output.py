@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from gridsim.core.display import readable
 from gridsim.planning.records import strict_json
+from gridsim.report.tables import HEADINGS
 
 
 @attrs.frozen
@@ -33,7 +34,14 @@ def table(title: str, frame: pd.DataFrame | None, most: int | None = None) -> st
         return ""
     if most and len(frame) > most:
         title, frame = f"{title} (the first {most} of {len(frame):,})", frame.head(most)
-    return f"{title}\n{readable(frame).to_string(index=False)}"
+    cells = readable(frame).rename(columns=HEADINGS)
+    columns = [[str(name), *values] for name, values in cells.items()]
+    widths = [max(map(len, column)) for column in columns]
+    lines = (
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip()
+        for name, *rest in zip(*columns, strict=True)
+    )
+    return "\n".join([title, *lines])
 
 
 def rows(frame: pd.DataFrame) -> list[dict[str, Any]]:

@@ -86,7 +86,7 @@ COMMANDS: dict[str, tuple[str, dict[str, dict[str, Any]]]] = {
             "--risk-level": _number("the CVaR is the mean cost beyond this quantile", 0.95),
             "--time-limit": _number("stop with the best plan so far", metavar="SECONDS"),
             "--validation-snapshots": _count("fresh snapshots on which to judge the plan"),
-            "--verify": _switch("also simulate the plan, and run the AC check"),
+            "--verify": _switch("also simulate the plan, and run the AC check; --report does too"),
             "--years": _count("to simulate for --verify (default: some seconds' worth)"),
             "--workers": _count("local processes, for chronological runs and for --verify", 1),
             **_SCHEDULER,

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gridsim.arrays.bill import unit_size
 from gridsim.arrays.layout import Layout
 from gridsim.arrays.upgrading import units_of
 from gridsim.core.arrays import Floats
@@ -16,7 +17,7 @@ from gridsim.model.plan import Plan, Slot, as_plan
 from gridsim.model.study import Study
 from gridsim.operation.protection import Protection
 from gridsim.report.geometry import along, label_nodes, node_places, routes
-from gridsim.report.style import GREY, LIGHT_GREY, Axes, axes, colours, legend, literal
+from gridsim.report.style import GREY, LIGHT_GREY, PALETTE, Axes, axes, colours, legend, literal
 from gridsim.simulation.result import Reliability
 
 _MOST_LABELS = 40
@@ -46,7 +47,7 @@ def network(
 ) -> Axes:
     """The one-line diagram, as a ``schematic`` tree or, if the nodes have coordinates, a map.
 
-    The default is the map, unless it would crowd its nodes together.
+    The default is the map, unless it would crowd its nodes or cross its feeders.
 
     It can show a ``plan`` (marker area follows kW, and upgrades are coloured bands), each feeder's
     mean ``loading`` in % of its limit, and either each load's hours a year without supply from
@@ -128,6 +129,10 @@ def network(
         )
         _colour_bar(ax, marks, "Without supply, h a year")
     _draw_devices(ax, layout, lines, is_map, 24 if grid.nodes <= 2 * _MOST_LABELS else 8)
+    if (standing := layout.site_node[layout.is_existing & ~layout.is_supply]).size:
+        mark(
+            standing, s=7 * dot, fc="none", ec=PALETTE[2], lw=1.5, zorder=4, label="existing source"
+        )
     supplies = layout.site_node[layout.is_switched]
     mark(
         supplies,
@@ -204,7 +209,9 @@ def _draw_plan(ax: Axes, study: Study, plan: Plan, places: Mapping[str, Floats])
             * np.array([number - (len(names) - 1) / 2, 0.85])
             * (0.95 if is_small else 0.6)
         )
-        total = f" ({kw.sum():,.0f} kW)" if np.isfinite(kw.sum()) else ""
+        total = f"{kw.sum():,.0f} kW" if np.isfinite(kw.sum()) else f"{plan.total(name):,} units"
+        if kwh := unit_size(study, name)[1]:
+            total += f", {kwh * plan.total(name):,.0f} kWh"
         x, y = np.transpose([places[node] for node, _ in slots])
         ax.scatter(
             x,
@@ -217,5 +224,5 @@ def _draw_plan(ax: Axes, study: Study, plan: Plan, places: Mapping[str, Floats])
             transform=offset_copy(ax.transData, ax.figure, shift_pt[0], shift_pt[1], "points"),  # type: ignore[arg-type]
             zorder=5,
             clip_on=False,
-            label=f"{literal(name)}: {plan.total(name):,}{total}",
+            label=f"{literal(name)}: {total}",
         )

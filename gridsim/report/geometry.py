@@ -10,10 +10,11 @@ from scipy.spatial import KDTree
 
 from gridsim.arrays.layout import Layout
 from gridsim.core import graph
-from gridsim.core.arrays import Floats
+from gridsim.core.arrays import Floats, Ints
 from gridsim.core.errors import InputError
 from gridsim.report.style import Axes, literal
 
+_MOST_FOR_A_TREE = 400
 # Right and below is the first choice.
 _SIDES = [(1, -1), (0, -1), (-1, -1), (1, 1), (-1, 1), (0, 1), (1, 0), (-1, 0)]
 
@@ -118,7 +119,7 @@ def node_places(layout: Layout, schematic: bool | None) -> tuple[Floats, bool]:
     if schematic is False and len(known) <= 0.8 * grid.nodes:
         raise InputError("schematic: a map needs the x and y of most nodes; give them in nodes")
     if len(known) > 0.8 * grid.nodes and not (
-        _is_crowded(places[known]) if schematic is None else schematic
+        _is_tangled(places, grid.ends) if schematic is None else schematic
     ):
         for node in graph.hops(links, known):  # the few without a place sit on a neighbour
             if np.isnan(places[node]).any():
@@ -129,12 +130,19 @@ def node_places(layout: Layout, schematic: bool | None) -> tuple[Floats, bool]:
     return _tree_places(links, grid.roots), False
 
 
-def _is_crowded(places: Floats) -> bool:
-    """Whether a map would pile its nodes up, though a tree has room for them."""
-    if not 40 < len(places) <= 400:
+def _is_tangled(places: Floats, ends: Ints) -> bool:
+    """Whether a map would pile up its nodes or cross its feeders, though a tree has room."""
+    known = places[np.isfinite(places).all(axis=1)]
+    if not 3 < len(known) <= _MOST_FOR_A_TREE:
         return False
-    nearest = KDTree(places).query(places, 2)[0][:, 1]
-    return bool(np.median(nearest) < 0.02 * np.ptp(places, axis=0).max())
+    nearest = KDTree(known).query(known, 2)[0][:, 1]
+    start, stop = (places[end] @ [1, 1j] for end in ends.T)
+    sides = [
+        (np.conj(stop - start)[:, None] * (each - start[:, None])).imag for each in (start, stop)
+    ]
+    straddles = sides[0] * sides[1] < -1e-12 * np.ptp(known, axis=0).max() ** 4
+    is_crowded = np.median(nearest) < 0.02 * np.ptp(known, axis=0).max()
+    return bool(is_crowded or (straddles & straddles.T).any())
 
 
 def _tree_places(links: graph.Adjacency, roots: tuple[int, ...]) -> Floats:

@@ -1,8 +1,9 @@
 """Pictures, as ``gridsim.plot``. Each takes an optional matplotlib ``ax``, and returns it."""
 
 from gridsim.report.diagram import network
+from gridsim.report.dispatch_plots import outage, week
 from gridsim.report.experiment_plots import experiment
-from gridsim.report.reliability_plots import contributions, outage, saidi_by_year, week
+from gridsim.report.reliability_plots import contributions, saidi_by_year
 from gridsim.report.search_plots import (
     budget_curve,
     convergence,

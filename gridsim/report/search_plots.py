@@ -6,7 +6,8 @@ from scipy.cluster import hierarchy
 
 from gridsim.core.errors import InputError, unknown
 from gridsim.planning.clustering import Dendrogram
-from gridsim.planning.result import GOALS, SearchResult
+from gridsim.planning.result import SearchResult
+from gridsim.planning.summary import GOALS
 from gridsim.report.style import (
     BLUE,
     GREY,
@@ -24,7 +25,7 @@ from gridsim.simulation.result import LABELS
 
 
 def convergence(*results: SearchResult, ax: Axes | None = None) -> Axes:
-    """The best objective of each search against its evaluations, and any proven bound."""
+    """The best objective of each search against the plans tried, and any proven bound."""
     if not results:
         raise InputError("give at least one search result")
     first = results[0]
@@ -33,21 +34,28 @@ def convergence(*results: SearchResult, ax: Axes | None = None) -> Axes:
         f"Best {name}, {PER_H}" if first.goal == "cost" else literal(", ".join(GOALS[first.goal]))
     )
     ax = axes(ax, "Plans tried", "Best objective" if first.has_own_objective else label)
+    bounds = [each.lower_bound_per_h for each in results if each.lower_bound_per_h is not None]
+    bound = max(bounds, default=-np.inf)
+    # Near the optimum, several curves can be told apart only by their distance from it.
+    is_relative = len(results) > 1 and np.isfinite(bound) and bound != 0
     for number, result in enumerate(results):
-        history, colour = result.history, (BLUE, ORANGE, *PALETTE[2:])[number % len(PALETTE)]
+        best, colour = (
+            result.history.best_objective,
+            (BLUE, ORANGE, *PALETTE[2:])[number % len(PALETTE)],
+        )
         ax.step(
-            history.evaluations,
-            history.best_objective,
+            result.history.evaluations,
+            np.maximum(100 * (best - bound) / abs(bound), 1e-4) if is_relative else best,
             where="post",
             color=colour,
+            ls=("-", "--", "-.")[number % 3],
             label=result.method,
         )
-    if bounds := [
-        r.lower_bound_per_h
-        for r in results
-        if r.lower_bound_per_h is not None and r.lower_bound_per_h > -np.inf
-    ]:
-        ax.axhline(max(bounds), color=GREY, ls="--", lw=1, label="proven bound")
+    if is_relative:
+        ax.set(yscale="log", ylabel="Best plan, % above the proven bound")
+        ax.yaxis.set_major_formatter("{x:g}")
+    elif np.isfinite(bound):
+        ax.axhline(bound, color=GREY, ls="--", lw=1, label="proven bound")
     efforts = [result.evaluations for result in results]
     if max(efforts) > 20 * min(efforts):
         ax.set_xscale("log")

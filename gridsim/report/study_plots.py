@@ -101,7 +101,7 @@ def cost_parts(
     )
     for number, (each, colour) in enumerate(cases):
         parts = each.parts
-        parts.loc["ECG"] = each.ecg_per_h.mean, each.ecg_per_h.stderr
+        parts.loc["total (ECG)"] = each.ecg_per_h.mean, each.ecg_per_h.stderr
         label = (
             "no plan"
             if not each.plan

@@ -1,13 +1,16 @@
 """What the pictures have in common."""
 
+import contextlib
+import functools
 import itertools
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gridsim.core.arrays import Floats
-from gridsim.core.errors import import_extra
+from gridsim.core.errors import StudyWarning, import_extra
 from gridsim.core.estimate import Estimate
 
 if TYPE_CHECKING:
@@ -21,6 +24,11 @@ PALETTE = (ORANGE, BLUE, "#009E73", RED, "#56B4E9", "#CC79A7", "#F0E442")
 GREY, LIGHT_GREY = "#555555", "#BBBBBB"
 PER_H = r"\$/h"
 Z95 = 1.96
+_NO_GLYPH = (
+    "The pictures' font lacks some letters of the names, so they show as boxes. Add a font that "
+    "has "
+    "them to matplotlib's font.family."
+)
 _RAREST = 1e-7  # of hours: about one in a thousand years
 
 
@@ -40,7 +48,31 @@ def axes(
 def literal(name: object) -> str:
     """A user's name for matplotlib, in which $ would start a formula and _ hide a label."""
     text = str(name).replace("$", r"\$")
+    if not text.isascii():
+        import matplotlib
+
+        known = _glyphs(tuple(matplotlib.rcParams["font.family"]))
+        if any(ord(letter) not in known for letter in text):  # matplotlib would warn of each one
+            warnings.warn(_NO_GLYPH, StudyWarning, stacklevel=1)
+            text = "".join(letter if ord(letter) in known else "□" for letter in text)
     return f" {text}" if text.startswith("_") else text
+
+
+@functools.cache
+def _glyphs(families: tuple[str, ...]) -> set[int]:
+    from matplotlib import font_manager as fonts
+
+    files = (fonts.findfont(fonts.FontProperties(family=[family])) for family in families)
+    return {ord("\n"), *(code for file in files for code in fonts.get_font(file).get_charmap())}
+
+
+@contextlib.contextmanager
+def warning_once() -> Iterator[None]:
+    """A page has many pictures, and each may have the same thing to say."""
+    with warnings.catch_warnings(record=True) as caught:
+        yield
+    for each in {str(each.message): each for each in caught}.values():
+        warnings.warn(each.message, stacklevel=3)
 
 
 def colours(names: Iterable[str]) -> dict[str, str]:
@@ -72,7 +104,15 @@ def exceedance(
         half = Z95 * np.sqrt(share * (1 - share) / len(sample))
     else:
         half = Z95 * np.array([Estimate.of(1.0 * (sample >= x), weights).stderr for x in level])
-    ax.plot(level, share, color=colour, label=label, drawstyle="steps-post")
+    ax.plot(
+        level,
+        share,
+        color=colour,
+        label=label,
+        drawstyle="steps-post",
+        ls="--" if colour == GREY else "-",
+        zorder=3 if colour == GREY else 2,
+    )
     ax.fill_between(
         level,
         np.maximum(share - half, 1e-12),
@@ -83,3 +123,7 @@ def exceedance(
         step="post",
     )
     ax.set(yscale="log", ylim=(0.7 * least, 1.3))
+    ax.yaxis.set_major_formatter(
+        lambda share, _: f"{100 * share:.7f}".rstrip("0").rstrip(".") + " %"
+    )
+    ax.tick_params(which="minor", labelleft=False)

@@ -1,29 +1,60 @@
 """The tables that the command line and the report both show."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import pandas as pd
 
+from gridsim.arrays.bill import unit_size
 from gridsim.arrays.upgrading import units_of, upgrades_of
+from gridsim.core.display import rounded
+from gridsim.core.estimate import Estimate
 from gridsim.model.plan import Plan
 from gridsim.model.study import Study
 from gridsim.simulation.result import LABELS, Reliability
 
-LIMITS = "What one more $ or unit of each limit would save, if units were divisible"
+MEANINGS = {
+    "saifi": " (interruptions for each customer)",
+    "saidi_h": " (time without supply for each customer)",
+    "caidi_h": " (length of an interruption)",
+    "asai": " (share of time with supply)",
+    "maifi": " (momentary interruptions for each customer)",
+    "loss_of_load_h_per_year": " (time in which anyone is cut off)",
+}
+HEADINGS = {
+    "saifi": "SAIFI",
+    "maifi": "MAIFI",
+    "momentary_per_year": "momentary, a year",
+    "damage": "damage, $",
+    "damage_per_year": "damage, $ a year",
+    "cost": "cost, $",
+    "saidi_h": "SAIDI, h",
+    "ens_kwh": "not supplied, kWh",
+    "ens_kwh_per_year": "not supplied, kWh a year",
+    "loss_of_load_h": "loss of load, h",
+    "cost_per_h": "cost, $/h",
+    "saving_per_h": "saving, $/h",
+    "rate_per_year": "interruptions a year",
+    "duration_h": "duration, h",
+    "unavailability_h_per_year": "without supply, h a year",
+    "available_kw": "available, kW",
+    "used_kw": "used, kW",
+    "demand_kw": "drawn, kW",
+    "curtailed_kw": "curtailed, kW",
+}
+LIMITS = "Limits that hold the plan back, and what one more $ or unit of each would save"
 CURTAILMENT = "Generation curtailed, by the limit that causes it"
 
 
 def plan_by_node(study: Study, plan: Plan) -> pd.DataFrame:
-    """Units, node by technology, with their totals."""
-    plan = units_of(study, plan)
-    names = [name for name in study.candidates if plan.total(name)]
-    built = {node for node, _ in plan}
-    nodes = sorted(built, key=lambda node: (len(node), node) if node.isdigit() else (99, node))
-    rows = [[plan.get((node, name), "") for name in names] for node in nodes]
-    if nodes:
-        rows.append([plan.total(name) for name in names])
-    index = pd.Index([*nodes, "total"][: len(rows)], name="node")
-    return pd.DataFrame(rows, index=index, columns=names)
+    """A row for each node and technology, with its size."""
+    rows: list[tuple[Any, ...]] = []
+    for (node, name), units in units_of(study, plan).items():
+        sizes = ("" if each is None else rounded(units * each) for each in unit_size(study, name))
+        rows.append((node, name, *sizes, units))
+    rows.sort(key=lambda row: (len(row[0]) if row[0].isdigit() else 99, row[0]))
+    table = pd.DataFrame(rows, columns=["node", "technology", "kW", "kWh", "units"])
+    return table.loc[:, (table != "").any()]
 
 
 def upgrades(study: Study, plan: Plan) -> pd.DataFrame:
@@ -50,9 +81,12 @@ def indices(result: Reliability, baseline: Reliability | None) -> pd.DataFrame:
         other = "baseline plan" if baseline.plan else "no plan"
         columns = {"with the plan": result, other: baseline, "change": result.difference(baseline)}
     rows = {
-        label: [*(getattr(each, name) for each in columns.values()), unit]
+        f"{label}{MEANINGS.get(name, '')}": [
+            *(getattr(each, name) for each in columns.values()),
+            unit,
+        ]
         for name, (label, unit) in LABELS.items()
-        if getattr(result, name) is not None
+        if all(getattr(each, name) is not None for each in columns.values())
     }
     return pd.DataFrame(rows.values(), pd.Index(list(rows), name="index"), [*columns, "unit"])
 
@@ -68,3 +102,34 @@ def worst_loads(result: Reliability) -> pd.DataFrame:
     return result.loads.sort_values("unavailability_h_per_year", ascending=False).drop(
         columns="node"
     )
+
+
+def reliability_answer(result: Reliability, baseline: Reliability | None) -> str:
+    def outages(each: Reliability) -> str:
+        return f"{_brief(each.saifi)} times a year, for {_brief(each.saidi_h)} hours in all"
+
+    if baseline is None:
+        return (
+            f"{'With the plan, the' if result.plan else 'The'} average customer loses supply "
+            f"{outages(result)}."
+        )
+    change, other = (
+        result.difference(baseline).saidi_h,
+        "With the baseline plan" if baseline.plan else "With no plan",
+    )
+    size, verb = Estimate(abs(change.mean), change.stderr), "adds" if change.mean > 0 else "saves"
+    verdict = f"So the plan {verb} {_brief(size)} hours without supply a year."
+    if not size.mean > 2 * size.stderr:
+        verdict = (
+            "The difference in hours is too small to tell from chance."
+            if size.mean
+            else "The plan leaves those hours as they are."
+        )
+    return (
+        f"{other}, the average customer loses supply {outages(baseline)}. With the plan, it is "
+        f"{outages(result)}. {verdict}"
+    )
+
+
+def _brief(estimate: Estimate) -> str:
+    return str(estimate) if estimate.stderr else rounded(estimate.mean)

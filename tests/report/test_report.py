@@ -1,12 +1,18 @@
 import inspect
+import itertools
 import re
 import sys
 
+import numpy as np
 import pytest
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 import gridsim as gs
+from gridsim.arrays.layout import Layout
 from gridsim.report.experiment_plots import VIEWS
-from tests.helpers import PRICED, SmallHydro, line, tiny
+from gridsim.report.geometry import node_places, routes
+from tests.helpers import PRICED, SmallHydro, line, random_network, tiny
 
 plt = pytest.importorskip("matplotlib.pyplot")
 
@@ -142,3 +148,62 @@ def test_every_public_name_has_a_docstring():
         if not name.startswith("_") and (inspect.isfunction(member) or isinstance(member, property))
     ]
     assert [each for each in public + members if not each.__doc__] == []
+
+
+def test_a_report_leads_with_sizes_money_and_the_simulations_verdict(ieee13, tmp_path):
+    result = gs.find_plan(
+        ieee13, method="exact", snapshots=60, validation_snapshots=3000, verify=True, years=4
+    )
+    page = gs.write_report(ieee13, result, tmp_path / "r.html").read_text()
+    lead, fresh = page[: page.index("<h2")], result.validation
+    running = 8760 * (fresh.saving_per_h.mean + result.investment / 87_600)
+    for phrase in (
+        "2,800 kW and 400 kWh (9 minutes",
+        f"pays back in {result.investment / running:.1f} years",
+        "disagrees",
+    ):
+        assert phrase in lead
+    assert "<td>Cost of energy not supplied</td>" in page
+    assert re.search(r"Discount rate</td>\s*<td>0 %</td>\s*<td><mark>assumed", page)
+    assert not re.search(r"[A-Z]\w+\(\w+=", page)
+
+
+def test_the_outage_shown_is_in_the_year_with_the_highest_saidi():
+    loads = [gs.Load(node="a", power_kw=1, customers=99), gs.Load(node="b", power_kw=900)]
+    feeders = [line("s", node, failure_rate_per_year=1, repair_time_h=9) for node in "ab"]
+    result = gs.simulate(tiny(feeders, loads), years=30)
+    assert result.annual.saidi_h.idxmax() != result.annual.ens_kwh.idxmax()
+    ax = gs.plot.outage(result)
+    assert ax.get_xlabel().endswith(f"year {result.annual.saidi_h.idxmax()}")
+    assert any("s-a out for" in text.get_text() for text in ax.texts)
+
+
+def test_missing_glyphs_give_one_warning(tmp_path):
+    study = tiny([line("s", "変電所", failure_rate_per_year=9, repair_time_h=4)], {"変電所": 1})
+    with pytest.warns(gs.StudyWarning, match="font") as caught:
+        gs.write_report(study, gs.simulate(study, years=5), tmp_path / "r.html")
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("name", ["ieee13", "bw33", "rbts2", "random"])
+def test_no_feeders_or_labels_overlap_and_no_line_crosses_a_node(name):
+    study = random_network(3, 180, loops=2) if name == "random" else gs.load_study(name)
+    layout = Layout(study, gs.Plan())
+    places, is_map = node_places(layout, schematic=True)
+    samples = []
+    for ends, corners in zip(layout.grid.ends, routes(layout, places, is_map), strict=True):
+        points = np.vstack(
+            [
+                np.linspace(a, b, 2 + int(40 * np.hypot(*b - a)))
+                for a, b in itertools.pairwise(corners)
+            ]
+        )
+        assert KDTree(np.delete(places, ends, axis=0)).query(points)[0].min() > 0.15
+        samples.append(points[KDTree(places[ends]).query(points)[0] > 0.3])
+    for one, other in itertools.combinations(samples, 2):  # they may cross, but not run together
+        if (one.min(0) <= other.max(0)).all() and (other.min(0) <= one.max(0)).all():
+            assert np.count_nonzero(cdist(one, other).min(axis=1) < 0.013) < 8
+    ax = gs.plot.network(study)
+    boxes = [text.get_window_extent() for text in ax.texts]
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+    plt.close(ax.figure)
