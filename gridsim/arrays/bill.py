@@ -22,20 +22,22 @@ class Item:
     energy_kwh: float | None
     investment: float
 
-    def __str__(self) -> str:
+    @property
+    def extent(self) -> str:
+        """How much, and at how many places."""
         if self.is_upgrade:
-            return f"on {counted(self.places, 'feeder')}, for ${self.investment:,.0f}"
-        size = (
-            counted(self.units, "unit") if self.rated_kw is None else f"{rounded(self.rated_kw)} kW"
-        )
+            return f"on {counted(self.places, 'feeder')}"
+        size = counted(self.units, "unit")
+        if self.rated_kw is not None:
+            size = f"{rounded(self.rated_kw)} kW"
         if self.energy_kwh:
             size += f" and {rounded(self.energy_kwh)} kWh"
-            size += (
-                f" ({duration(self.energy_kwh / self.rated_kw)} at full power)"
-                if self.rated_kw
-                else ""
-            )
-        return f"{size} at {counted(self.places, 'node')}, for ${self.investment:,.0f}"
+        if self.energy_kwh and self.rated_kw:
+            size += f" ({duration(self.energy_kwh / self.rated_kw)} at full power)"
+        return f"{size} at {counted(self.places, 'node')}"
+
+    def __str__(self) -> str:
+        return f"{self.extent}, for ${self.investment:,.0f}"
 
 
 def bill_of(study: Study, plan: Plan) -> tuple[Item, ...]:

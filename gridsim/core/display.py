@@ -7,7 +7,8 @@ import pandas as pd
 
 from gridsim.core.estimate import Estimate
 
-Rows = Sequence[tuple[str, object]]
+Row = tuple[str, object]
+Rows = Sequence[Row]
 
 
 class Summarised:
@@ -71,8 +72,6 @@ def counted(count: int, noun: str) -> str:
 
 
 def duration(hours: float) -> str:
-    return (
-        f"{60 * hours:.0f} minutes"
-        if hours < 1
-        else f"{round(hours, 1):g} hour{'s' * (round(hours, 1) != 1)}"
-    )
+    if hours < 1:
+        return f"{60 * hours:.0f} minutes"
+    return f"{round(hours, 1):g} hour{'s' * (round(hours, 1) != 1)}"

@@ -1,7 +1,8 @@
 """A plan's dispatched snapshots under AC power flow, which sees voltage and losses."""
 
+import re
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import attrs
 import numpy as np
@@ -12,7 +13,7 @@ from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import Bools, Floats
 from gridsim.core.checks import require
 from gridsim.core.display import Rows, Summarised
-from gridsim.core.errors import SolverError, refuse
+from gridsim.core.errors import SolverError, listing, refuse
 from gridsim.core.estimate import Estimate, Moments
 from gridsim.evaluation.block import Block
 from gridsim.evaluation.chronology import Chronology, holds_energy, sample_of
@@ -50,6 +51,9 @@ class ACCheck(Summarised):
         The mean generation that dispatch held back, in all and by the limit that caused it.
     misses_charging
         Whether stores were checked on snapshots, in which they do not follow their policies.
+    excused
+        The nodes that pass only because their own voltage limits are wider than the study's, and
+        the feeders whose limit an import widened.
     nodes, feeders
         Most often in violation first, and then nearest a limit: each node's voltage range, each
         feeder's highest current as a share of its limit, and how often each is in violation.
@@ -72,6 +76,7 @@ class ACCheck(Summarised):
     curtailed_kw: Estimate | None = None
     curtailment: pd.DataFrame | None = None
     misses_charging: bool = False
+    excused: tuple[str, ...] = ()
     nodes: pd.DataFrame
     feeders: pd.DataFrame
 
@@ -88,6 +93,7 @@ class ACCheck(Summarised):
             "worse.": self.held_at_limits,
             "On snapshots, storage does not charge as its policy would, so voltages may be worse "
             'than these. Check it with sampling="auto".': self.misses_charging,
+            excused_note(self.excused): self.excused,
         }
         if self.curtailment is not None and len(self.curtailment):
             notes[curtailment_note(self.curtailment)] = 1
@@ -214,9 +220,29 @@ def ac_check(
         curtailed_kw=means["curtailed"].estimate(),
         curtailment=curtailment_table(limits, means["curtailment"]),
         misses_charging=holds_energy(layout) and not isinstance(sample, Chronology),
+        excused=tuple(_excused(study, nodes, is_by_node=voltage_limits_pu is None)),
         nodes=nodes.iloc[np.lexsort((margin_pu, -nodes.violation_probability.round(12)))],
         feeders=feeders.sort_values(["overload_probability", "max_loading"], ascending=False),
     )
+
+
+def excused_note(names: tuple[str, ...]) -> str:
+    return (
+        f"Past the usual limit, but not counted as a violation: {listing(names)}. Each has a wider "
+        "limit of its own, as an import gives where the network breaks a limit with no plan. "
+        "Put the limit back to count it, or to have a plan mend it."
+    )
+
+
+def _excused(study: Study, nodes: pd.DataFrame, is_by_node: bool) -> Iterator[str]:
+    low, high = study.voltage_limits_pu or USUAL_LIMITS_PU
+    for name, lowest, highest, violated, *_ in nodes.itertuples() if is_by_node else ():
+        if not violated and max(low - lowest, highest - high) > VOLTAGE_TOLERANCE_PU:
+            yield f"node {name} at {lowest if lowest < low else highest:.3f} pu"
+    for name, feeder in zip(study.network.feeder_names, study.network.feeders, strict=True):
+        was = re.search(r"widened: its limit was ([\d.e+]+) kW", feeder.note or "")
+        if was and (feeder.capacity_kw or 0) > 1.001 * float(was[1]):
+            yield f"feeder {name}"
 
 
 def has_impedances(study: Study) -> bool:

@@ -1,10 +1,11 @@
 """A search's result in words: first what a planner needs, then how it was found."""
 
 import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from gridsim.core.arrays import YEAR_H
-from gridsim.core.display import Rows
+from gridsim.core.display import Row, Rows
 from gridsim.core.estimate import Estimate
 
 if TYPE_CHECKING:
@@ -25,17 +26,15 @@ _PARTS = {
     "operation": "from running the network",
     "investment": "less the investment",
 }
+_VERDICTS = {True: ", as promised", False: ", which is NOT as promised", None: ""}
+_LEAST_PER_H = 1e-4
 
 
 def yearly(per_h: Estimate) -> str:
-    """An hourly sum as whole dollars a year."""
-    total = Estimate(YEAR_H * per_h.mean, YEAR_H * per_h.stderr)
-    text = (
-        f"{abs(total.mean):,.0f}"
-        if total.stderr < 10
-        else str(Estimate(abs(total.mean), total.stderr))
-    )
-    return f"{'-' * (total.mean <= -0.5)}${text} a year"
+    """An hourly sum as dollars a year."""
+    total = Estimate(abs(YEAR_H * per_h.mean), YEAR_H * per_h.stderr)
+    text = f"{total.mean:,.0f}" if total.stderr < 10 else str(total)
+    return f"{'-' * (YEAR_H * per_h.mean <= -0.5)}${text} a year"
 
 
 def priced_validation(result: "SearchResult") -> "Validation | None":
@@ -56,142 +55,109 @@ def payback(investment: float, running_per_h: Estimate) -> str:
 
 
 def headline_rows(result: "SearchResult") -> Rows:
-    rows: list[tuple[str, object]] = [(f"Build {item.name}", item) for item in result.build]
-    rows.append(
-        ("Investment", f"${result.investment:,.0f}") if result.plan else ("Build", "nothing")
-    )
-    checked, (name, unit) = result.verification, GOALS[result.goal]
-    if result.goal != "cost":
-        rows.append(
-            (
-                name,
-                (
-                    f"{_figure(result.objective)} {unit}, against "
-                    f"{_figure(result.baseline_objective or 0)} with no plan"
-                ),
-            )
-        )
-        if checked:
-            rows.append(
-                (
-                    "  simulated",
-                    f"{checked.simulated_objective} {unit}, over {checked.years:,} years",
-                )
-            )
-    if (fresh := priced_validation(result)) and result.plan:
+    built = [(f"Build {item.name}", item) for item in result.build]
+    cost = ("Investment", f"${result.investment:,.0f}") if result.plan else ("Build", "nothing")
+    return [*built, cost, *goal_rows(result), *_money_rows(result), *_checked_rows(result)]
+
+
+def goal_rows(result: "SearchResult") -> Iterator[Row]:
+    """The index that the search minimised, where that is not the cost."""
+    if result.goal == "cost":
+        return
+    name, unit = GOALS[result.goal]
+    after, before = _figure(result.objective), _figure(result.baseline_objective or 0)
+    yield name, f"{after} {unit}, against {before} with no plan"
+    if checked := result.verification:
+        yield "  simulated", f"{checked.simulated_objective} {unit}, over {checked.years:,} years"
+
+
+def _money_rows(result: "SearchResult") -> Iterator[Row]:
+    if not ((fresh := priced_validation(result)) and result.plan):
+        return
+    if "investment" in fresh.saving_parts_per_h:
         running = running_saving_per_h(fresh, fresh.saving_per_h)
-        if "investment" in fresh.saving_parts_per_h:
-            rows.append(("Saving", f"{yearly(running)} in energy and outage costs"))
-            rows.append(("Payback", payback(result.investment, running)))
-        rows.append(
-            ("Net saving", f"{yearly(fresh.saving_per_h)}, after paying off the investment")
+        yield "Saving", f"{yearly(running)} in energy and outage costs"
+        yield "Payback", payback(result.investment, running)
+    yield "Net saving", f"{yearly(fresh.saving_per_h)}, after paying off the investment"
+    if checked := result.verification:
+        verdict = _VERDICTS[checked.is_as_promised]
+        yield "Simulation", f"a net saving of {yearly(checked.simulated_saving_per_h)}{verdict}"
+
+
+def _checked_rows(result: "SearchResult") -> Iterator[Row]:
+    if not (checked := result.verification):
+        return
+    if (before := checked.baseline_saidi_h) and before.mean and result.goal != "saidi":
+        against = f", against {before} with no plan" * bool(result.plan)
+        yield "Without supply", f"{checked.saidi_h} h a year for the average customer{against}"
+    if (after := checked.violation_probability) is None:
+        return
+    before = checked.baseline_violation_probability
+    text = "no voltage or current was past its limit"
+    if after.mean:
+        text = f"a voltage or current is past its limit for {_hours_a_year(after)}"
+    if result.plan and before and (after.mean or before.mean):
+        text += (
+            f"; with no plan, {f'one is for {_hours_a_year(before)}' if before.mean else 'none'}"
         )
-        if checked:
-            verdict = {True: ", as promised", False: ", which is NOT as promised", None: ""}[
-                checked.is_as_promised
-            ]
-            rows.append(
-                ("Simulation", f"a net saving of {yearly(checked.simulated_saving_per_h)}{verdict}")
-            )
-    if (
-        checked
-        and checked.baseline_saidi_h
-        and checked.baseline_saidi_h.mean
-        and result.goal != "saidi"
-    ):
-        rows.append(
-            (
-                "Without supply",
-                f"{checked.saidi_h} h a year for the average customer"
-                + f", against {checked.baseline_saidi_h} with no plan" * bool(result.plan),
-            )
-        )
-    if checked and checked.violation_probability is not None:
-        after, before = map(
-            _hours_past_a_limit,
-            (checked.violation_probability, checked.baseline_violation_probability),
-        )
-        rows.append(
-            (
-                "AC check",
-                f"a voltage or current is past its limit {after}"
-                + f"; with no plan, {before}" * bool(result.plan),
-            )
-        )
-    return rows
+    yield "AC check", text
 
 
 def _figure(value: float) -> str:
     return f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"
 
 
-def _hours_past_a_limit(probability: Estimate | None) -> str:
-    if probability is None:
-        return "that is unknown"
-    hours = Estimate(YEAR_H * probability.mean, YEAR_H * probability.stderr)
-    return f"for {hours} h a year" if hours.mean else "in no hour tried"
+def _hours_a_year(probability: Estimate) -> str:
+    return f"{Estimate(YEAR_H * probability.mean, YEAR_H * probability.stderr)} h a year"
 
 
 def detail_rows(result: "SearchResult") -> Rows:
-    rows: list[tuple[str, object]] = []
-    tail = f"the dearest {100 * (1 - result.risk.level):g} % of hours"
-    if fresh := priced_validation(result):
-        source = (
-            f"in {fresh.years:,} simulated years"
-            if fresh.years
-            else f"judged afresh on {fresh.snapshots:,} hours"
-        )
-        rows += [
-            ("Expected cost (ECG)", f"{fresh.ecg_per_h} $/h, {source}"),
-            ("  with no plan", f"{fresh.baseline_ecg_per_h} $/h"),
-            ("  saving", f"{fresh.saving_per_h} $/h"),
-        ]
-        parts = fresh.saving_parts_per_h.items()
-        rows += [
-            (f"    {_PARTS[name]}", f"{each} $/h") for name, each in parts if abs(each.mean) > 1e-9
-        ]
-        if result.verification:
-            rows.append(
-                (
-                    "  simulated saving",
-                    (
-                        f"{result.verification.simulated_saving_per_h} $/h, over "
-                        f"{result.verification.years:,} years"
-                    ),
-                )
-            )
-        if result.risk.weight:
-            rows.append(
-                (
-                    "Risk (CVaR)",
-                    f"{fresh.cvar_per_h} $/h in {tail}; {fresh.baseline_cvar_per_h} with no plan",
-                )
-            )
-    basis = (
-        "one failure at a time"
-        if result.is_first_order
-        else f"the search's own {result.snapshots:,} hours"
-    )
+    effort = f"{result.method}, {result.evaluations:,} evaluations in {result.elapsed_s:.1f} s"
+    return [*_cost_rows(result), *_search_rows(result), ("Search", effort)]
+
+
+def _cost_rows(result: "SearchResult") -> Iterator[Row]:
+    if not (fresh := priced_validation(result)):
+        return
+    source = f"judged afresh on {fresh.snapshots:,} hours"
+    if fresh.years:
+        source = f"in {fresh.years:,} simulated years"
+    yield "Expected cost (ECG)", f"{_hourly(fresh.ecg_per_h)}, {source}"
+    yield "  with no plan", _hourly(fresh.baseline_ecg_per_h)
+    yield "  saving", _hourly(fresh.saving_per_h)
+    for name, part in fresh.saving_parts_per_h.items():
+        if abs(part.mean) >= _LEAST_PER_H:
+            yield f"    {_PARTS[name]}", _hourly(part)
+    if checked := result.verification:
+        simulated = _hourly(checked.simulated_saving_per_h)
+        yield "  simulated saving", f"{simulated}, over {checked.years:,} years"
+    if result.risk.weight:
+        after, before = _hourly(fresh.cvar_per_h), fresh.baseline_cvar_per_h
+        yield "Risk (CVaR)", f"{after} in {_tail(result)}; {before} with no plan"
+
+
+def _search_rows(result: "SearchResult") -> Iterator[Row]:
+    basis = f"the search's own {result.snapshots:,} hours"
+    if result.is_first_order:
+        basis = "one failure at a time"
     if result.goal == "cost":
-        rows.append(("Cost in the search", f"{result.ecg_per_h} $/h, for {basis}"))
+        yield "Cost in the search", f"{_hourly(result.ecg_per_h)}, for {basis}"
     elif result.is_optimal:
-        rows.append(("Proof", f"no plan is better, for {basis}"))
+        yield "Proof", f"no plan is better, for {basis}"
     if result.has_own_objective:
-        rows.append(("Own objective", f"{result.objective:,.6g}"))
-    elif result.risk.weight:
-        rows.append(
-            (
-                "Objective",
-                f"{result.objective:,.2f} $/h, with a weight of {result.risk.weight:g} on {tail}",
-            )
-        )
+        yield "Own objective", f"{result.objective:,.6g}"
+    elif weight := result.risk.weight:
+        blend = f"with a weight of {weight:g} on {_tail(result)}"
+        yield "Objective", f"{result.objective:,.2f} $/h, {blend}"
     if result.gap is not None and result.lower_bound_per_h != -math.inf:
         proof = f"for {basis}, no plan is over {100 * result.gap:.3f} % better"
-        rows.append(("Lower bound", f"{result.lower_bound_per_h:,.2f} $/h: {proof}"))
-    return [
-        *rows,
-        (
-            "Search",
-            f"{result.method}, {result.evaluations:,} evaluations in {result.elapsed_s:.1f} s",
-        ),
-    ]
+        yield "Lower bound", f"{result.lower_bound_per_h:,.2f} $/h: {proof}"
+
+
+def _tail(result: "SearchResult") -> str:
+    return f"the dearest {100 * (1 - result.risk.level):g} % of hours"
+
+
+def _hourly(per_h: Estimate) -> str:
+    """An error of less than a dollar a year would only add digits."""
+    return f"{per_h.mean:z,.4f} $/h" if per_h.stderr < _LEAST_PER_H else f"{per_h} $/h"

@@ -8,7 +8,7 @@ import attrs
 from gridsim.core.arrays import YEAR_H
 from gridsim.core.errors import InputError, MissingExtraError, SolverError
 from gridsim.core.estimate import Estimate
-from gridsim.evaluation.ac_check import ac_check, has_impedances
+from gridsim.evaluation.ac_check import ac_check, excused_note, has_impedances
 from gridsim.evaluation.problem import Problem
 from gridsim.model.study import Study
 from gridsim.planning.result import SearchResult, Verification
@@ -55,6 +55,8 @@ def verified(
             notes.append(f"The AC check {'with no plan ' * number}did not run: {error}.")
             break
         violations[number] = check.violation_probability
+        if check.excused and not number:
+            notes.append(f"AC check. {excused_note(check.excused)}")
     verification = Verification(
         years=years,
         simulated_saving_per_h=saving,

@@ -23,6 +23,7 @@ from gridsim.planning.comparison import Comparison, headline_table
 from gridsim.planning.result import SearchResult
 from gridsim.planning.summary import (
     detail_rows,
+    goal_rows,
     headline_rows,
     payback,
     priced_validation,
@@ -102,13 +103,13 @@ def render(
 def _search_answer(result: SearchResult) -> Iterator[str]:
     if not result.plan:
         yield answer(
-            "Build nothing. Of all that is on offer, nothing is worth its cost or fits the budget."
+            "Build nothing. Nothing on offer is both worth its cost and within the budget."
         )
         return
-    built = "; ".join(f"{item.name}, {str(item).rpartition(', for')[0]}" for item in result.build)
+    built = "; ".join(f"{item.name}, {item.extent}" for item in result.build)
     text, checked = f"Build {built}. That costs ${result.investment:,.0f}.", result.verification
-    if result.goal != "cost":
-        text += " {}: {}.".format(*headline_rows(result)[len(result.build) + 1])
+    if goal := next(goal_rows(result), None):
+        text += " {}: {}.".format(*goal)
     if not ((fresh := priced_validation(result)) and fresh.saving_parts_per_h):
         yield answer(text)
         return
@@ -121,22 +122,20 @@ def _search_answer(result: SearchResult) -> Iterator[str]:
             f"{'never pays back' if years == 'never' else f'pays back in {years}'}"
         )
 
-    if checked and checked.is_as_promised is False:
-        yield answer(f"{text} The search promised that it saves {outcome(fresh.saving_per_h)}.")
+    promise = outcome(fresh.saving_per_h)
+    if not checked:
+        yield answer(f"{text} It saves {promise}. No simulation has checked this.")
+    elif checked.is_as_promised is False:
+        yield answer(f"{text} The search promised that it saves {promise}.")
         yield answer(
-            (
-                f"A simulation of {checked.years:,} years disagrees: there it saves "
-                f"{outcome(checked.simulated_saving_per_h)}. The notes below say why."
-            ),
+            f"A simulation of {checked.years:,} years disagrees: there it saves "
+            f"{outcome(checked.simulated_saving_per_h)}. The notes below say why.",
             is_doubt=True,
         )
-    else:
-        check = (
-            f"A simulation of {checked.years:,} years agrees."
-            if checked
-            else "No simulation has checked this."
-        )
-        yield answer(f"{text} It saves {outcome(fresh.saving_per_h)}. {check}")
+    elif checked.is_as_promised:
+        yield answer(f"{text} It saves {promise}. A simulation of {checked.years:,} years agrees.")
+    else:  # an older file does not say
+        yield answer(f"{text} It saves {promise}.")
 
 
 def _search(study: Study, result: SearchResult) -> Iterator[str]:
@@ -203,13 +202,12 @@ def _reliability(study: Study, result: Reliability, baseline: Reliability | None
     if result.annual is not None:
         yield figure("How bad a year can be", plot.saidi_by_year, result, baseline)
         if simulation_of(result) and result.ens_kwh_per_year.mean:
-            worst = (
-                f"which had {rounded(result.annual.saidi_h.max())} hours without supply for the "
-                f"average customer"
+            caption = (
+                "The worst outage of the worst year, which had "
+                f"{rounded(result.annual.saidi_h.max())} hours without supply for the average "
+                "customer"
             )
-            yield figure(
-                f"The worst outage of the worst year, {worst}", plot.outage, result, height=4.4
-            )
+            yield figure(caption, plot.outage, result, height=4.4)
         yield table(
             "Good and bad years (one year in twenty is worse than the 95th percentile)",
             tables.bad_years(result),

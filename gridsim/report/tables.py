@@ -1,5 +1,6 @@
 """The tables that the command line and the report both show."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -52,7 +53,7 @@ def plan_by_node(study: Study, plan: Plan) -> pd.DataFrame:
     for (node, name), units in units_of(study, plan).items():
         sizes = ("" if each is None else rounded(units * each) for each in unit_size(study, name))
         rows.append((node, name, *sizes, units))
-    rows.sort(key=lambda row: (len(row[0]) if row[0].isdigit() else 99, row[0]))
+    rows.sort(key=lambda row: re.sub(r"\d+", lambda digits: digits[0].zfill(12), row[0]))
     table = pd.DataFrame(rows, columns=["node", "technology", "kW", "kWh", "units"])
     return table.loc[:, (table != "").any()]
 
