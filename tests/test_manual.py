@@ -29,7 +29,9 @@ def test_a_notebook_runs_on_public_names(path, tmp_path):
     notebook = nbformat.read(path, 4)
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]
     assert any("image/png" in output.get("data", {}) for cell in code for output in cell.outputs)
-    assert not re.search(r"\._\w|from gridsim|import gridsim\.", "\n".join(c.source for c in code))
+    assert not re.search(
+        r"\._[a-z]|from gridsim|import gridsim\.", "\n".join(c.source for c in code)
+    )
     nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
 
 

@@ -267,6 +267,8 @@ class _StudyReader:
                 with self._surviving():
                     reader.add(*self._file(entry, "timeseries", SeriesOptions))
             series = reader.joined()
+            if (height_m := reader.wind_height_m) and "wind_height_m" not in (given or ()):
+                weather = weather.replace(wind_height_m=height_m)
             if isinstance(given, dict) and "file" in given:
                 path, options = self._file(given["file"], "weather, file", SeriesOptions)
                 series, fields = with_weather_file(

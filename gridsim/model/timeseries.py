@@ -153,6 +153,11 @@ def clock_faults(
             problem = "is a duplicate timestamp; remove one of the rows"
         else:
             problem = f"is out of order or off the {step / HOUR * 60:g} min step; sort or mend it"
+        if rows is not None and time.utcoffset() != times[position].utcoffset():
+            problem += (
+                ". The clocks changed here: if the data ignores that, give this file a fixed "
+            )
+            problem += 'time_zone, such as "UTC+01:00"'
         place = str(time) if rows is None else f"row {rows[position + 1]} ({time})"
         yield Fault((place,), problem + hint)
 

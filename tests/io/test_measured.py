@@ -79,6 +79,9 @@ LAYOUTS = {
     "days to midnight": by_day(["date", *(f"{h % 24}:00" for h in range(1, 25))]),
     "days by their starts": by_day(["date", *(f"{h:02}:00" for h in range(24))]),
     "days by number": by_day(["site", "date", *(f"H{h}" for h in range(1, 25))], "Mill,"),
+    "a bar in a text": '"MTU","Area","x"\n' + rows('"{t}","BZN|DE-LU","{x}"'),
+    "midnight as a date": "time,x\n" + rows("{t:%d/%m/%Y %H:%M},{x}").replace(" 00:00", ""),
+    "periods": "SETTLEMENT_DATE,SETTLEMENT_PERIOD,x\n" + rows("{t:%d-%b-%Y},{h},{x}"),
     "long": "meter_id,timestamp,kwh\n" + rows("y,{t},9") + rows("x,{t},{x}"),
     "long by time": "timestamp,name,value,quality\n" + rows("{t},y,9,A\n{t},x,{x},A"),
     "comments and blank rows": PLAIN.replace("\n2023-06-13 00", "\n\n# checked\n,\n2023-06-13 00"),
@@ -279,7 +282,7 @@ def test_a_gap_is_refused_by_row_or_filled_and_listed(tmp_path, cell):
         (PLAIN.replace("2023-06-12 00:00:00", "soon"), LOAD, "row 2.*not a date"),
         (PLAIN.replace("2023-06-12 01:00:00", "?"), LOAD, "row 3.*not a date"),
         (PLAIN.replace("05:00:00", "25:00:00"), LOAD, "row 7.*not a date"),
-        ("time,x\n" + rows("{t} IST,{x}"), LOAD, "give time_zone"),
+        ("time,x\n" + rows("{t} IST,{x}"), LOAD, "give this file a time_zone"),
         ("time,x,x\n" + rows("{t},{x},1"), LOAD, "used twice"),
         ("time,x\n", LOAD, "two rows"),
     ],
@@ -300,3 +303,109 @@ def test_any_series_comes_back_exactly(tmp_path, rbts2, name):
     gs.save_study(study, tmp_path)
     with warnings.catch_warnings(action="error"):
         assert gs.load_study(tmp_path) == study
+
+
+LONDON = f'time_zone = "Europe/London"\n{LOAD}'
+HOURLY = f"resample_minutes = 60\n{LOAD}"
+HALVES = pd.date_range("2023-06-12", periods=96, freq="30min")
+
+
+@pytest.mark.parametrize("first_day", ["2023-03-25", "2023-10-28"])
+@pytest.mark.parametrize("layout", ["wide", "long", "hours"])
+def test_numbered_periods_follow_the_clock_change(tmp_path, first_day, layout):
+    edges = pd.date_range(first_day, periods=4, tz="Europe/London")
+    step = "1h" if layout == "hours" else "30min"
+    times = pd.date_range(edges[0], edges[-1], freq=step, inclusive="left")
+    table = pd.DataFrame({"Date": times.strftime("%d/%m/%Y"), "x": np.arange(len(times)) % 7})
+    table.insert(1, "Period", table.groupby("Date").cumcount() + 1)
+    if layout == "wide":
+        table = table.pivot(index="Date", columns="Period", values="x")
+        table = table.reindex(columns=range(1, 51)).reset_index()
+    if layout == "hours" and first_day > "2023-10":
+        table = table.rename(columns={"Period": "Hour Ending"})
+    series = load(tmp_path, table.to_csv(index=False), ', units = "kW"', LONDON).timeseries
+    assert (series.times == times).all()
+    assert series.columns["x"].tolist() == (np.arange(len(times)) % 7).tolist()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(
+            f"time,{header}\n" + rows("{t},3", HALVES, HALVES)
+            for header in ("x (kW·h)", "x (kW h)", "x [kWhr]", "x (Wirk) [kWh] Original")
+        ),
+        "Units: time in UTC, x in kWh\ntime,x,y\n" + rows("{t},3,1", HALVES, HALVES),
+        *(
+            f"{title}Date,{','.join(headers)}\n"
+            + rows("{t:%Y-%m-%d}" + ",3" * 48, DAYS[::24], X[:2])
+            for title, headers in (
+                ("Half hourly use (kWh)\n\n", HALVES[:48].strftime("%H:%M")),
+                ("", [f"kWh_{n}" for n in range(1, 49)]),
+            )
+        ),
+    ],
+)
+def test_a_unit_is_found_wherever_it_is_written(tmp_path, text):
+    assert set(load(tmp_path, text, rest=HOURLY).timeseries.columns["x"]) == {6}
+
+
+def test_a_step_that_changes_part_way_conserves_energy(tmp_path):
+    text = "time,x (kWh)\n" + rows("{t},{x}", DAYS[:24], X[23::-1])
+    text += rows("{t},3", HALVES[48:], X)
+    series = load(tmp_path, text, rest=HOURLY).timeseries
+    assert series.columns["x"] == pytest.approx([*X[23::-1], *[6] * 24])
+    with pytest.raises(gs.InputError, match="row 26: the step changes from 60 to 30"):
+        load(tmp_path, text, ", fill_gaps_h = 2")
+
+
+def test_a_running_total_is_refused(tmp_path):
+    text = "time,x (kWh)\n" + rows("{t},{x}", values=4000 + X.cumsum())
+    with pytest.raises(gs.InputError, match="running total"):
+        load(tmp_path, text)
+
+
+PRICE = 'technologies.grid = { type = "MainSupply", cost_per_kwh = "x" }'
+
+
+@pytest.mark.parametrize(
+    ("text", "rest", "setting"),
+    [
+        (PLAIN, PRICE, 'units = "EUR/MWh"'),
+        ("time,x\n" + rows("{e},{x}"), LOAD, 'stamps = "end"'),
+        ("meter,time,v\n" + rows("x,{t},1\ny,{t},2", HALVES, HALVES), LOAD, 'units = "kWh"'),
+    ],
+)
+def test_a_doubt_warns_once_and_not_again_when_saved(tmp_path, text, rest, setting):
+    with pytest.warns(gs.StudyWarning, match=setting) as caught:
+        study = load(tmp_path, text, rest=rest)
+    assert len(caught) == 1
+    gs.save_study(study, tmp_path / "saved")
+    with warnings.catch_warnings(action="error"):
+        assert gs.load_study(tmp_path / "saved") == study
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "utc_h"),
+    [
+        ("Time zone: (UTC+01:00) Amsterdam Berlin\n\n" + PLAIN, "", 2),
+        ("Dates: 06/12/2023 through 06/13/2023 in LST\nLongitude -33.7\n" + PLAIN, "", -2),
+        (PLAIN.replace("time", "time (EPT)"), "", -4),
+        (
+            "# time in UTC, local_time in Asia/Tokyo\ntime,local_time,x\n" + rows("{e},{t},{x}"),
+            ', time_column = "local_time"',
+            9,
+        ),
+    ],
+)
+def test_a_zone_is_read_as_its_publisher_means_it(tmp_path, text, options, utc_h):
+    series = load(tmp_path, text, options, f'time_zone = "Europe/Berlin"\n{LOAD}').timeseries
+    assert series.times[0] == DAYS[0].tz_localize("UTC") - utc_h * HOUR
+
+
+def test_the_height_of_the_wind_is_read_from_its_name(tmp_path):
+    text, rest = PLAIN.replace(",x", ",wind_80m (m/s)"), 'weather.wind_m_per_s = "wind_80m"\n'
+    assert load(tmp_path, text, rest=rest).weather.wind_height_m == 80
+    study = load(tmp_path, text, rest=f"{rest}weather.wind_height_m = 10")
+    gs.save_study(study, tmp_path / "saved")
+    assert gs.load_study(tmp_path / "saved").weather.wind_height_m == 10

@@ -259,7 +259,7 @@ def test_looking_ahead_conserves_energy_at_negative_prices():
 
 def test_snapshots_say_that_they_credit_stored_energy_even_at_a_price():
     study = daily(60, battery(charge_cost_per_kwh=0.1))
-    assert "Snapshots credit" in gs.Evaluator(study).evaluate({("a", "battery"): 1}).notes[0]
+    assert "credit stored energy" in gs.Evaluator(study).evaluate({("a", "battery"): 1}).notes[0]
     with pytest.raises(gs.InputError, match="do not stand alone"):
         gs.Evaluator(study, sampling="auto").snapshot()
 

@@ -72,7 +72,7 @@ def switched(seed, detailed):
     return offer(study, "remote", {"remote_time_h": 0.2}, 300, feeders=[*names[3:5], "new"])
 
 
-@pytest.mark.parametrize(("seed", "goal"), enumerate([*INDEX, "cost", "damage"]))
+@pytest.mark.parametrize(("seed", "goal"), [*enumerate([*INDEX, "cost", "damage"])])
 def test_with_ties_and_switching_every_method_matches_enumeration(seed, goal, monkeypatch):
     study = switched(seed, detailed=seed % 2)
     best, evaluator = best_by_enumeration(study, goal, 3), gs.Evaluator(study, snapshots=2)

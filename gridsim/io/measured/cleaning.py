@@ -1,14 +1,16 @@
 """One track's values in our units, on an even clock, with every gap refused or filled."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from gridsim.core.arrays import Bools, Floats
+from gridsim.core.arrays import Bools, Floats, Ints
 from gridsim.core.errors import Fault, InputError, listing, refuse, warn
 from gridsim.io.measured.options import SeriesOptions
+from gridsim.io.measured.steps import spans_of
 from gridsim.io.measured.tracks import MOST_PLACES, Column, Track
 from gridsim.io.measured.units import (
     LIMITS,
@@ -17,6 +19,8 @@ from gridsim.io.measured.units import (
     Unit,
     impossible,
     looks_converted,
+    looks_cumulative,
+    looks_per_mwh,
     markers_in,
     unit_in,
 )
@@ -32,13 +36,42 @@ class Cleaner:
     def __init__(
         self, track: Track, options: SeriesOptions, notes: list[str], is_resampled: bool = False
     ) -> None:
-        self.track, self.options, self.notes, self.is_resampled = (
-            track,
-            options,
-            notes,
-            is_resampled,
-        )
+        self.track, self.options, self.notes = track, options, notes
+        self.is_resampled = is_resampled
         self.step = usual_step(track.times)
+        self.row_h: Any = self.step / HOUR  # how long each value was measured for
+        if changing := spans_of(track.times):
+            self._take_one_step(*changing)
+
+    def _take_one_step(self, step: pd.Timedelta, spans: Ints) -> None:
+        """Repeat the longer rows at the shortest step."""
+        track, change = self.track, np.argmax(spans != spans[0])
+        minutes = [f"{each * step / HOUR * 60:g}" for each in (spans[0], spans[change])]
+        if not self.is_resampled or track.is_moved or spans.sum() > MAX_ROWS:
+            remedy = (
+                "bring all its rows to one step" if self.is_resampled else "give resample_minutes"
+            )
+            raise InputError(
+                f"{track.source}, row {track.rows[change]}: the step changes from {minutes[0]} to "
+                f"{minutes[1]} minutes; {remedy}"
+            )
+        row = np.arange(len(spans)).repeat(spans)
+        within = np.arange(len(row)) - (spans.cumsum() - spans)[row]
+        self.track = attrs.evolve(
+            track,
+            times=track.times[row] + step * pd.Index(within),
+            rows=track.rows[row],
+            columns=[attrs.evolve(c, values=c.values[row]) for c in track.columns],
+        )
+        self.step, self.row_h = step, spans[row] * (step / HOUR)
+        self.notes.append(
+            f"Resampled: {self.file}, whose step changes from {minutes[0]} to {minutes[1]} minutes "
+            f"at {track.times[change]:%Y-%m-%d %H:%M}."
+        )
+
+    @property
+    def file(self) -> str:
+        return self.track.source.partition(", meter")[0]
 
     def cleaned(self, uses: Uses) -> Track:
         """A column that the study does not name is kept only if it is all numbers."""
@@ -98,24 +131,24 @@ class Cleaner:
         is_marker = markers_in(values) & ~is_gap if is_checked else np.zeros(len(values), bool)
         if (is_gap | is_marker).any():
             values = np.where(is_gap | is_marker, np.nan, values)
+        said = unit_in(f"{column.label} {column.name}") if quantity == "power" else None
+        if is_checked and said and said.is_energy and looks_cumulative(values):
+            raise InputError(
+                f"{self.track.source}, {column.name}: never falls, like a meter's running total. "
+                "Give the energy of each interval, which is the difference between readings. If "
+                "that is what it holds, give checked = false"
+            )
         if unit := self._unit(column, values, quantity):
-            values = values * unit.factor(self.step / HOUR) + unit.shift
+            values = values * unit.factor(self.row_h) + unit.shift
         faults = []
         if is_checked and (is_out := impossible(values, quantity)).any():
             low, high = LIMITS[quantity or ""]
-            span = (
-                "0 or more"
-                if quantity == "power"
-                else (
-                    f"from {max(low, 0) if quantity == 'irradiance' else low} to {high} "
-                    f"{OURS[quantity or '']}"
-                )
+            span = f"from {0 if quantity == 'irradiance' else low} to {high} {OURS[quantity or '']}"
+            problem = (
+                f"is {{:g}}, which cannot be; it must be "
+                f"{'0 or more' if quantity == 'power' else span}. Correct it, or list it in missing"
             )
-            faults = self._faults(
-                column,
-                is_out,
-                f"is {{:g}}, which cannot be; it must be {span}. Correct it, or list it in missing",
-            )
+            faults = self._faults(column, is_out, problem)
             values = np.where(is_out, 0.0, values)
         if is_checked and quantity == "irradiance" and (values < 0).any():
             self.notes.append(f"Assumed: the slightly negative values of {column.name!r} are 0.")
@@ -126,11 +159,8 @@ class Cleaner:
                 f"real, give checked = false"
             )
             faults += self._faults(column, is_marker, doubt)
-            faults += (
-                []
-                if column.problems
-                else self._faults(column, is_gap, f"is empty or missing; {_FILL}")
-            )
+            if not column.problems:
+                faults += self._faults(column, is_gap, f"is empty or missing; {_FILL}")
         return values, faults
 
     def _unit(self, column: Column, values: Floats, quantity: Quantity | None) -> Unit | None:
@@ -151,9 +181,10 @@ class Cleaner:
             )
         if unit and quantity == "price" and unit.quantity == "power" and unit.is_energy:
             unit = unit_in(f"per {unit.name}")
-        if not unit or (
-            not (quantity or given) and not (unit.is_energy and unit.quantity == "power")
-        ):
+        if not unit:
+            self._doubt_the_unit(column, values, quantity)
+            return None
+        if not (quantity or given or (unit.is_energy and unit.quantity == "power")):
             return None
         setting = f"units = {{ {_quoted(column.name)} = %s }}"
         if quantity and unit.quantity != quantity:
@@ -164,7 +195,7 @@ class Cleaner:
                     f"{setting % _quoted('none')}."
                 )
             return None
-        if unit.factor(step_h) == 1 and not unit.shift:
+        if np.all(unit.factor(self.row_h) == 1) and not unit.shift:
             return None
         is_allowed_for = quantity == "power" and self.track.is_plain and not self.is_resampled
         if not given and (
@@ -176,21 +207,28 @@ class Cleaner:
             interval = f" for each {60 * step_h:g} minutes" * unit.is_energy
             warn(
                 f"{source}: {column.name!r} says {unit.name}{interval}, but its numbers are used "
-                f"as they "
-                f"stand, because {reason}. To convert them, give this file "
-                f"{setting % _quoted(unit.name)}; "
-                f"to keep them, {setting % _quoted('none')}."
+                f"as they stand, because {reason}. To convert them, give this file "
+                f"{setting % _quoted(unit.name)}; to keep them, {setting % _quoted('none')}."
             )
             return None
+        which = f" ({column.name})" * (source == self.file)
         self.notes.append(
-            (
-                f"Converted: {source.partition(', meter')[0]}, from {unit.name} to "
-                f"{OURS[unit.quantity]}"
-            )
-            + f" ({column.name})." * (", meter" not in source)
-            + "." * (", meter" in source)
+            f"Converted: {self.file}, from {unit.name} to {OURS[unit.quantity]}{which}."
         )
         return unit
+
+    def _doubt_the_unit(self, column: Column, values: Floats, quantity: Quantity | None) -> None:
+        """Of a column that names none."""
+        if quantity == "price" and looks_per_mwh(values):
+            warn(
+                f"{self.file}: {column.name!r} names no unit, so it is taken as per kWh, but it "
+                'looks per MWh. Give this file units = "EUR/MWh", or "none" to keep the numbers.'
+            )
+        note = f"Assumed: the values of {self.file} are kW, and not kWh, as it names no unit."
+        is_unclear = quantity == "power" and not self.track.is_plain and self.step != HOUR
+        if is_unclear and note not in self.notes:
+            self.notes.append(note)
+            warn(f'{note} Give this file units = "kWh", or "kW" to confirm.')
 
     def _filled(
         self, name: str, values: Floats, times: pd.DatetimeIndex, is_used: bool
@@ -226,19 +264,3 @@ class Cleaner:
 
 def _quoted(text: str) -> str:
     return f'"{text}"'
-
-
-def means_over(values: Floats, step_s: float, starts_s: Floats, length_s: float) -> Floats:
-    """The mean of a series in intervals that start so long after it. Energy is conserved."""
-    first, last = (
-        np.floor(starts_s / step_s + 1e-9),
-        np.ceil((starts_s + length_s) / step_s - 1e-9) - 1,
-    )
-    edges_s, total = step_s * np.arange(len(values) + 1), np.append(0, values.cumsum())
-    means = (
-        (np.interp(starts_s + length_s, edges_s, total) - np.interp(starts_s, edges_s, total))
-        * step_s
-        / length_s
-    )
-    means = np.clip(means, values.min(), values.max())  # rounding must not make the night negative
-    return np.where(first == last, values[first.astype(np.int64).clip(0, len(values) - 1)], means)

@@ -23,7 +23,7 @@ _DATE = re.compile(
 _TIME_OF_DAY = re.compile(r"(\d\d?):(\d\d)(?!\d)")
 _NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[\d\s.,'\u2019]*([eE][-+]?\d+)?%?")
 _CLOCK_WORD = re.compile(r"time(?! ?zone)|date|datum|zeit(?!zone)|uhr|^mtu|^period|^(start|end)$")
-_END_WORD = re.compile(r"\b(end|ending|ends|ende|bis|he)\b")
+_END_WORD = re.compile(r"\b(end|ending|ends|ende|bis|fin|he)\b")
 _KEY_WORD = re.compile(r"meter|mpan|customer|house|site|station|channel|node|name|id$|^nmi")
 _USUAL_CLOCKS = ("time", "timestamp", "datetime", "date")
 _PARTS = {
@@ -32,10 +32,11 @@ _PARTS = {
     "day": r"day|dy|dd|tag",
     "hour": r"(hour|hr|hh|stunde)(of ?day| ?ending| ?beginning)?( utc)?|he|h|time",
     "minute": r"minutes?|min|mi",
+    "period": r"((settlement|trading|delivery) ?)?(period|interval)( ?(id|no|number))?|sp",
 }
 _SAMPLED_ROWS = 15
 
-Kind = Literal["stamps", "date and hour", "parts", "day rows", "bare"]
+Kind = Literal["stamps", "date and hour", "date and period", "parts", "day rows", "bare"]
 
 
 @attrs.frozen(kw_only=True)
@@ -48,7 +49,7 @@ class Outline:
     first_row: int
     kind: Kind
     clock: list[int]  # in the order of their text in a timestamp
-    intervals: dict[int, str]  # with a row for each day: the time of each column
+    intervals: dict[int, str]  # with a row for each day: the time, or number, of each column
     keys: list[int]  # that may say whose meter a row is
     unit_column: int | None
 
@@ -262,6 +263,8 @@ def _clock(
             [best(dates), *(parts[p] for p in ("hour", "minute") if p in parts)],
             {},
         )
+    if parts.get("period", best(dates)) != best(dates):
+        return "date and period", [best(dates), parts["period"]], {}
     return "stamps", [best(dates)], {}
 
 
@@ -282,6 +285,8 @@ def _intervals(names: list[str | None]) -> dict[int, str]:
         if name and (m := re.fullmatch(r"\D{0,12}?(\d\d?\d?)", name))
     }
     count = len(numbered)
+    if count in (25, 50, 100) and list(numbered.values()) == list(range(1, count + 1)):
+        return {n: str(number) for n, number in numbered.items()}  # to hold the longest day
     if count in (24, 48, 96, 288) and list(numbered.values()) in (
         list(range(count)),
         list(range(1, count + 1)),

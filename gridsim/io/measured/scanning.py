@@ -151,10 +151,14 @@ def _survey(data: IO[bytes]) -> tuple[int, bool] | None:
 
 
 def _delimiter(text: str, options: SeriesOptions) -> str:
+    def is_value(cell: str) -> bool:
+        return is_number(cell.strip(' "')) or is_date(cell.strip(' "'))
+
     def merit(mark: str) -> int:
         cells = [c for row in sampled(head(text, mark)) for c in row[:12] if c is not None]
-        joined = sum(any(other in c for other in ";\t|") for c in cells)
-        return sum(is_number(c) or is_date(c) for c in cells) - 3 * joined
+        pieces = (re.split(r"[;\t|]", c) for c in cells)
+        joined = sum(len(each) > 1 and any(map(is_value, each)) for each in pieces)
+        return sum(map(is_value, cells)) - 3 * joined
 
     best = max([mark for mark in ";\t|" if mark in text] + [","], key=merit)
     is_one_column = options.decimal == "," or "," not in text.lstrip().partition("\n")[0]
@@ -210,7 +214,7 @@ def _gathered(
             numbers[place, here], found = _converted(piece[wanted[place]], cells)
             problems[wanted[place]] |= {count + index: text for index, text in found.items()}
         for column in as_text:
-            own, values = pd.factorize(piece[column].fillna(""))
+            own, values = pd.factorize(piece[column].to_numpy(object, na_value=""))
             seen = known[column]
             codes[column][here] = np.array(
                 [seen.setdefault(str(v).strip(), len(seen)) for v in values], int

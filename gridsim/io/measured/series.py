@@ -10,10 +10,20 @@ import numpy as np
 import pandas as pd
 
 from gridsim.core.errors import Fault, InputError, refuse, unknown, warn
-from gridsim.io.measured.cleaning import Cleaner, Uses, means_over
+from gridsim.io.measured.cleaning import Cleaner, Uses
 from gridsim.io.measured.options import Clock, SeriesOptions
+from gridsim.io.measured.stamps import lags_a_step
+from gridsim.io.measured.steps import means_over
 from gridsim.io.measured.tracks import Track, read_tracks
-from gridsim.io.measured.units import Quantity, impossible, markers_in, unit_in
+from gridsim.io.measured.units import (
+    Quantity,
+    height_m_in,
+    impossible,
+    looks_cumulative,
+    looks_per_mwh,
+    markers_in,
+    unit_in,
+)
 from gridsim.io.measured.zones import Zone, zone_of
 from gridsim.io.tables.reading import MAX_ROWS, squash
 from gridsim.model.names import as_name
@@ -46,9 +56,12 @@ def uses_of(parts: Iterable[Any]) -> dict[str, Quantity | None]:
 def respelt(names: Iterable[str], wanted: Iterable[str]) -> list[str]:
     """Headers as the study spells them, whatever their letter case, spaces and units."""
     names, wanted = list(map(as_name, names)), set(wanted)
-    for form in (squash, lambda name: squash(re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", name))):
+    for ending in ("$", r"[(\[][^()\[\]]*[)\]]$", r"\[.*", r"[(\[].*"):
         spelling = {squash(name): name for name in wanted - set(names)}
-        names = [name if name in wanted else spelling.get(form(name), name) for name in names]
+        names = [
+            name if name in wanted else spelling.get(squash(re.sub(ending, "", name)), name)
+            for name in names
+        ]
     return names
 
 
@@ -62,6 +75,7 @@ class SeriesReader:
         )
         self.tracks: list[Track] = []
         self.notes: list[str] = []
+        self.wind_height_m: float | None = None
         if (minutes := clock.resample_minutes) and (minutes > 60 or 60 / minutes % 1):
             raise InputError(
                 f"{where}, resample_minutes: is {minutes:g}; give 60, or a whole part of it"
@@ -77,6 +91,9 @@ class SeriesReader:
                 if name in self.uses or names.count(name) == 1
             ]
         names = [column.name for track in tracks for column in track.columns]
+        for column in (column for track in tracks for column in track.columns):
+            if self.uses.get(column.name) == "speed" and options.units != "none":
+                self.wind_height_m = height_m_in(column.label)
         refuse(
             Fault((path.name, "units"), unknown("column", name, names))
             for name in (options.units if isinstance(options.units, Mapping) else ())
@@ -180,6 +197,20 @@ class SeriesReader:
 def literal_settings(series: TimeSeries, uses: Uses) -> dict[str, Any]:
     """What a saved series needs in order to be read again just as it is."""
     used = {name: values for name, values in series.columns.items() if name in uses}
-    settings: dict[str, Any] = {"units": "none"} if any(map(unit_in, used)) else {}
-    is_odd = any(np.any(markers_in(v) | impossible(v, uses[name])) for name, v in used.items())
-    return settings | ({"checked": False} if is_odd else {})
+    suggests_a_unit = any(
+        unit_in(name)
+        or (uses[name] == "speed" and height_m_in(name))
+        or (uses[name] == "price" and looks_per_mwh(values))
+        for name, values in used.items()
+    )
+    is_odd = any(
+        np.any(markers_in(values) | impossible(values, uses[name]))
+        or (unit_in(name) and looks_cumulative(values))
+        for name, values in used.items()
+    )
+    settings = (
+        ("units", "none", suggests_a_unit),
+        ("checked", False, is_odd),
+        ("stamps", "start", lags_a_step(series.times)),
+    )
+    return {key: value for key, value, is_needed in settings if is_needed}

@@ -79,7 +79,7 @@ def _split(text: str) -> tuple[str, str, str]:
         zone = text[compact.end() :] or ("Z" if text[8:9] == ":" else "")  # that form is PVGIS's
         text = "{}-{}-{} {}:{}:{}".format(*compact.groups("00")) + zone
     if not (time := _TIME.search(text)):
-        return _UNTIL.split(text)[0], "", ""
+        return text if _DAY_AND_MONTH.fullmatch(text) else _UNTIL.split(text)[0], "", ""
     date, rest = text[: time.start()].rstrip("T ,_@-"), text[time.end() :]
     if until := _UNTIL.search(" " * time[0].endswith(" ") + rest):
         own, ending = rest[: until.start()].strip(" -"), _TIME.search(rest, until.start())
@@ -119,6 +119,12 @@ def _year_first(texts: list[str], day_first: bool | None) -> tuple[list[str], in
         return f"{year}-{month:0>2}-{day:0>2}" if int(month) <= 12 else ""
 
     return list(map(rewrite, texts, dates)), unclear
+
+
+def lags_a_step(times: pd.DatetimeIndex) -> bool:
+    """Whether they run from one step after a midnight to another midnight."""
+    first, last = times[0] - usual_step(times), times[-1]
+    return bool(first == first.normalize() and last == last.normalize())
 
 
 def with_offsets(

@@ -9,9 +9,11 @@ import pandas as pd
 
 from gridsim.core.arrays import Bools, Floats, Ints
 from gridsim.core.errors import Fault, InputError, refuse, warn
+from gridsim.io.measured.clocks import stamp_texts
 from gridsim.io.measured.options import SeriesOptions
 from gridsim.io.measured.scanning import Scan, Texts, scan
-from gridsim.io.measured.stamps import NOT_A_TIME, localised, parsed, with_offsets
+from gridsim.io.measured.stamps import NOT_A_TIME, lags_a_step, localised, parsed, with_offsets
+from gridsim.io.measured.units import unit_in
 from gridsim.io.measured.zones import Zone, zone_of, zones_above, zones_in
 from gridsim.io.tables.cells import unprotected
 from gridsim.model.names import as_name
@@ -19,7 +21,6 @@ from gridsim.model.timeseries import usual_step
 
 MOST_PLACES = 10
 _SUMMARY = re.compile(r"(grand )?total|sum|gesamt|average|mean|avg|min|max|count", re.IGNORECASE)
-_YEAR_STARTS = {8760: "2023-01-01", 8784: "2024-01-01"}
 
 
 @attrs.define
@@ -40,6 +41,7 @@ class Track:
     columns: list[Column]
     is_plain: bool = False
     has_stated_zone: bool = False  # in a header, and not by a setting
+    is_moved: bool = False  # from stamps that are not the starts of their intervals
 
 
 def read_tracks(
@@ -60,11 +62,14 @@ class _Reader:
         header = " ".join(
             [self.outline.clock_name, *(self.outline.units.get(n, "") for n in self.outline.clock)]
         )
-        self.stated = zones_in(header) or zones_above(scanned.preamble, self.outline.clock_name)
+        self.stated = zones_in(header) or zones_above(
+            scanned.preamble, self.outline.clock_name, self.zone
+        )
+        self.zones = self.stated or ([self.zone] if self.zone else [])
 
     def tracks(self, name: str) -> list[Track]:
         scan, outline = self.scan, self.outline
-        texts = self._stamp_texts()
+        texts, self.is_spare = stamp_texts(scan, self.options, self.zones)
         self.stamps = parsed(texts.values, self.options.day_first)
         count = self._rows_before_footer(texts)
         if count < 2 - bool(outline.intervals) or not scan.numbers:
@@ -97,50 +102,6 @@ class _Reader:
             self._track(entries, columns, as_name(meters(self.index[entries[0]])))
             for entries in groups
         ]
-
-    def _stamp_texts(self) -> Texts:
-        outline, columns = self.outline, [self.scan.texts[n] for n in self.outline.clock]
-        if outline.kind == "bare":
-            return self._counted_stamps()
-        codes, parts = columns[0].codes, [[each] for each in columns[0].values]
-        for column in columns[1:]:
-            codes, pairs = pd.factorize(codes.astype(np.int64) * len(column.values) + column.codes)
-            parts = [
-                [*parts[p // len(column.values)], column.values[p % len(column.values)]]
-                for p in pairs
-            ]
-        dated = 3 if outline.kind == "parts" or (outline.intervals and len(columns) == 3) else 1
-        texts = [_stamp(each[:dated], each[dated:]) for each in parts]
-        if times := list(outline.intervals.values()):
-            codes = (codes[:, None] * len(times) + np.arange(len(times))).ravel()
-            texts = [f"{day} {time}" for day in texts for time in times]
-        return Texts(codes, texts)
-
-    def _counted_stamps(self) -> Texts:
-        scan, start = self.scan, self.options.start
-        is_filled = np.isfinite(list(scan.numbers.values())).any(axis=0)
-        count = np.flatnonzero(is_filled).max(initial=-1) + 1
-        scan.rows, step = scan.rows[:count], pd.Timedelta(minutes=self.options.step_minutes or 60)
-        if start is None:
-            if not (start := _YEAR_STARTS.get(count)) or self.options.step_minutes:
-                raise InputError(
-                    f"{self.source}: no column of times was found. Name it with time_column or, if "
-                    'there is none, give start = "2024-01-01 00:00" and step_minutes'
-                )
-            warn(
-                f"{self.source} has no times, so it is taken as the hours from {start}; give start."
-            )
-        first = parsed([str(start)], self.options.day_first)
-        if first.written.hasnans or first.unclear is not None:
-            raise InputError(f"{self.source}, start: {start!r} {NOT_A_TIME}")
-        times = first.written
-        if not np.isnan(first.offset_h[0]):
-            times = with_offsets(times, first.offset_h, None, self.source)
-        elif zones := self.stated or ([self.zone] if self.zone else []):
-            times = localised(times, zones[:1], pd.Timedelta(0))
-        # An empty row is a gap, so the rows count the time.
-        times = times[0] + step * pd.Index(scan.rows - scan.rows[0])
-        return Texts(np.arange(count), [time.isoformat(" ") for time in times])
 
     def _rows_before_footer(self, texts: Texts) -> int:
         """A last row with a bad time and good numbers is a mistake, unless it is a sum."""
@@ -189,7 +150,8 @@ class _Reader:
         if stamps.unknown_zone and not self.options.time_zone:
             is_strange = np.array([stamps.unknown_zone in text for text in self.texts.values])
             self._complain(
-                is_strange[codes], "ends in a zone that is unknown or unclear; give time_zone"
+                is_strange[codes],
+                "ends in a zone that is unknown or unclear; give this file a time_zone",
             )
         has_offset = ~np.isnan(stamps.offset_h)[codes]
         self.has_offsets = bool(has_offset.all())
@@ -243,8 +205,9 @@ class _Reader:
             unit = "".join(f"({each})" for each in named)
         if outline.intervals:
             values = np.column_stack([scan.numbers[n][:count] for n in outline.intervals]).ravel()
-            under = outline.units.get(max(outline.intervals), "")
-            return [Column(name, values, f"{unit} ({under})", problems(*outline.intervals))]
+            last = max(outline.intervals)
+            label = f"{unit} ({outline.units.get(last, '')}) {outline.names[last]}"
+            return [Column(name, values, self._titled(label), problems(*outline.intervals))]
         wanted = [
             n
             for n in scan.numbers
@@ -257,20 +220,32 @@ class _Reader:
             title = (
                 self.options.name if self.options.name and len(wanted) == 1 else unprotected(title)
             )
-            said = (
-                [
-                    line.removeprefix(title)
-                    for line in legend
-                    if re.match(rf"{re.escape(title)}[:\s]", line)
-                ]
-                if legend
-                else []
-            )
+            said = _said_of(title, legend) if legend else []
             label = " ".join([f"({outline.units.get(n, '')})", unit, *said, outline.names[n] or ""])
+            label = self._titled(label) if len(wanted) == 1 else label
             columns.append(Column(title, scan.numbers[n][:count], label, problems(n)))
         return columns
 
+    def _titled(self, label: str) -> str:
+        """The only values of a file that name no unit take the one in a title above them."""
+        lines = (line.strip(' ,;\t"') for line in self.scan.preamble)
+        found = (
+            re.search(r"(?i)([(\[]|\bin |\bunits?[\s:,;\"]+)([^\s()\[\]]+)[)\]]?$", t)
+            for t in lines
+        )
+        units = {each[2] for each in found if each and unit_in(each[2])}
+        return f"({units.pop()})" if len(units) == 1 and not unit_in(label) else label
+
     def _track(self, entries: Ints, columns: list[Column], meter: str) -> Track:
+        if self.is_spare is not None:
+            is_spare = self.is_spare[self.texts.codes[entries]]
+            self._complain(
+                is_spare & np.nan_to_num([c.values[entries] for c in columns]).any(axis=0),
+                "is past the end of its row's day. If the clocks went back, give this file its "
+                "time_zone",
+                entries,
+            )
+            entries = entries[~is_spare]
         written = self.stamps.written[self.texts.codes[entries]]
         is_whole = len(entries) == len(self.index)
         if written[0] > written[-1] and np.mean(np.diff(written.asi8) < 0) > 0.9:  # newest first
@@ -284,19 +259,23 @@ class _Reader:
                 - lead
             )
         else:
-            times = localised(written, self.stated or ([self.zone] if self.zone else []), lead)
+            times = localised(written, self.zones, lead)
             if times.hasnans:  # some files keep an empty row for the hour that spring skips
                 has_value = np.isfinite([c.values[entries] for c in columns]).any(axis=0)
                 self._complain(
                     times.isna() & has_value,
                     f"does not exist in {times.tz}, where the clocks went forward. If the data "
-                    f"ignores "
-                    'daylight saving, give this file a fixed time_zone, such as "UTC+01:00"',
+                    'ignores daylight saving, give this file a time_zone such as "UTC+01:00"',
                     entries,
                 )
                 entries, times, is_whole = entries[times.notna()], times.dropna(), False
             if len(self.stated) > 1:
                 self.notes.append(f"Assumed: the times of {self.source} are those of {times.tz}.")
+            elif self.stated and self.zone and str(times.tz) != str(self.zone):
+                self.notes.append(
+                    f"Converted: the times of {self.source}, from {times.tz} as it says to "
+                    f"{self.zone}."
+                )
             times = times.tz_convert(self.zone) if self.zone else times
         if not is_whole or meter:
             columns = [
@@ -312,10 +291,13 @@ class _Reader:
             columns,
             is_plain,
             bool(self.stated) and not self.zone,
+            bool(lead),
         )
 
     def _lead(self, written: pd.DatetimeIndex) -> pd.Timedelta:
         """From the start of an interval to its stamp."""
+        if self.is_spare is not None:  # numbered periods were placed at their starts
+            return pd.Timedelta(0)
         step, stamps = usual_step(written), self.options.stamps
         if not stamps and (self.stamps.ends_at_24 or self.outline.says_end):
             stamps = "end"
@@ -323,8 +305,7 @@ class _Reader:
             if not self.stamps.ends_at_24:
                 warn(
                     f"{self.source}: {self.outline.clock_name!r} is read as the end of each "
-                    f"interval. "
-                    'Give stamps = "end" to confirm that, or "start".'
+                    'interval. Give stamps = "end" to confirm that, or "start".'
                 )
         if stamps == "end":  # 00:59 ends the same interval as 01:00
             return step - (written[0].ceil(min(step, pd.Timedelta("5min"))) - written[0])
@@ -336,24 +317,16 @@ class _Reader:
                 f"Assumed: each value in {self.source} holds for the interval around its time."
             )
             return lead
+        if not (self.has_offsets or self.outline.kind == "bare") and lags_a_step(written):
+            warn(
+                f"{self.source} runs from {written[0]:%H:%M} to midnight, as the ends of intervals "
+                'do, but its times are read as starts. Give stamps = "end", or "start" to confirm.'
+            )
         return pd.Timedelta(0)
 
 
-def _stamp(date: list[str], time: list[str]) -> str:
-    """From one or three cells of a date, and from none, one or two of a time of day."""
-    date, time = (
-        [
-            re.sub(r"(?<=\d)[.,]0+$| 00:00:00$", "", cell)
-            if len(date) + len(time) > 1 or cell[-2:] == ".0"
-            else cell
-            for cell in cells
-        ]
-        for cells in (date, time)
-    )
-    if time and time[0].isdigit():
-        hour, minute = (
-            (time[0][:-2], time[0][-2:]) if len(time[0]) > 2 else (time[0], "".join(time[1:]))
-        )
-        time = [f"{hour}:{minute:0>2}"]
-    time = [re.sub(r"^(1900-01-01$|1 day, 0:00:00)", "24:00", cell) or "?:" for cell in time]
-    return " ".join(["-".join(date), *time])
+def _said_of(title: str, legend: list[str]) -> list[str]:
+    """A line that starts with a column's name, or a phrase such as ``wind in km/h``."""
+    name = re.escape(title)
+    found = (re.search(rf"^{name}([:\s].*)|(?<!\w){name} in ([^,;]+)", line) for line in legend)
+    return [each[1] or f"({each[2]})" for each in found if each]

@@ -22,10 +22,9 @@ LIMITS = {
     "temperature": (-90, 70),
     "irradiance": (-20, 2000),
 }
-_MARKERS = [s * v for s in (1, -1) for v in (999, 999.9, 9900, 9999, 9999.9, 99_999, 999_999)] + [
-    -99,
-    -99.9,
-]
+_NINES = (999, 999.9, 9900, 9999, 9999.9, 99_999, 999_999)
+_MARKERS = [*_NINES, *(-each for each in _NINES), -99, -99.9, 32_767, -32_768, 65_535]
+_MOST_PRICE_PER_KWH = 10
 
 
 class Unit(NamedTuple):
@@ -37,7 +36,7 @@ class Unit(NamedTuple):
     shift: float = 0.0
     is_energy: bool = False
 
-    def factor(self, step_h: float) -> float:
+    def factor(self, step_h: Any) -> Any:
         return self.scale / (step_h if self.is_energy else 1)
 
 
@@ -91,8 +90,10 @@ _PATTERNS = [
 
 def unit_in(text: str) -> Unit | None:
     """The unit in a header or a label. One in brackets comes before one in the name."""
+    text = re.sub(r"(?<=[a-z]{2})(?=[KMG][Ww])|(?<=[a-z]{2})(?=kW)", " ", text)  # usageKwh
     text = text.casefold().replace("²", "2").replace("º", "°").replace("_", " ")
     text = re.sub(r"\^|\*\*", "", text)
+    text = re.sub(r"w[-·*. ]?h(rs?|ours?)?\d*\b", "wh", text)
     for part in [*re.findall(r"[(\[]([^()\[\]]+)[)\]]", text), text]:
         for pattern, letter, unit in _PATTERNS:
             if pattern.search(part) or (
@@ -120,6 +121,24 @@ def looks_converted(values: Floats, unit: Unit, step_h: float) -> bool:
     ours = values[np.isfinite(values) & (values != 0)] * unit.factor(step_h) + unit.shift
     is_off = ((ours < low) | (ours > high)).mean() > 0.5 if len(ours) else False
     return bool(is_off and top <= high)
+
+
+def looks_per_mwh(prices: Floats) -> bool:
+    return bool(np.mean(np.abs(prices) > _MOST_PRICE_PER_KWH) > 0.5)
+
+
+def looks_cumulative(values: Floats) -> bool:
+    """Whether they never fall and rise unevenly, as a meter's register does."""
+    rises = np.diff(values[np.isfinite(values)])
+    if len(rises) < 23 or rises.min() < 0:
+        return False
+    return bool(np.mean(rises > 0) > 0.3 and not np.allclose(rises, rises[0]))
+
+
+def height_m_in(text: str) -> float | None:
+    """Of a wind speed, as in ``wind_speed_100m`` or ``at 50 Meters``."""
+    found = re.search(r"(?i)(?<![\d.])(\d+(\.\d+)?) ?m(et(er|re)s?)?(?![a-z/]|[ _](s|per)\b)", text)
+    return float(found[1]) if found and float(found[1]) >= 2 else None
 
 
 def markers_in(values: Floats) -> Bools:

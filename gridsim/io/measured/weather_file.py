@@ -11,9 +11,10 @@ import pandas as pd
 
 from gridsim.core.checks import require
 from gridsim.core.errors import InputError, import_extra, warn
-from gridsim.io.measured.cleaning import Cleaner, means_over
+from gridsim.io.measured.cleaning import Cleaner
 from gridsim.io.measured.options import SeriesOptions
 from gridsim.io.measured.series import quantity_of
+from gridsim.io.measured.steps import means_over
 from gridsim.io.measured.tracks import Column, Track
 from gridsim.io.measured.zones import Zone, fixed, zone_of
 from gridsim.io.tables.text import read_text

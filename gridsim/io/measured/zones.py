@@ -31,7 +31,13 @@ _CODES = {
     **{"PST": (-8, "America/Los_Angeles"), "PDT": (-7, "America/Los_Angeles")},
     **{"AEST": (10, "Australia/Sydney"), "AEDT": (11, "Australia/Sydney"), "JST": (9, "")},
 }
-_ANY_CASE = "|".join(code for code in _CODES if code not in ("Z", "WEST", "EST"))
+_PREVAILING = {
+    "EPT": "America/New_York",
+    "CPT": "America/Chicago",
+    "MPT": "America/Denver",
+    "PPT": "America/Los_Angeles",
+}
+_ANY_CASE = "|".join(code for code in (*_CODES, *_PREVAILING) if code not in ("Z", "WEST", "EST"))
 _NAMED = re.compile(
     r"(?i:(?<![a-z])(?:UTC|GMT) ?[-+\u2212] ?\d\d?(?::?\d\d)?)|[A-Z][a-z]+(?:/[A-Z][A-Za-z_-]+)+"
     rf"|(?<![A-Za-z])(?:(?i:{_ANY_CASE})|W?EST)(?![A-Za-z])"
@@ -67,6 +73,8 @@ def zones_in(text: str) -> list[Zone]:
         return []
     if "/" in names[0]:
         return [zoneinfo.ZoneInfo(names[0])] if names[0] in zone_names() else []
+    if names[0].upper() in _PREVAILING:
+        return [zoneinfo.ZoneInfo(_PREVAILING[names[0].upper()])]
     hours, changing = offset_h(names[0]), _CODES.get(names[0].upper(), (0, ""))[1]
     changing = changing or _CODES.get(names[-1].upper(), (0, ""))[1]
     zones = ([] if hours is None else [fixed(hours)]) + (
@@ -75,7 +83,7 @@ def zones_in(text: str) -> list[Zone]:
     return zones[::-1] if len(names) > 1 or changing.startswith("Europe") else zones
 
 
-def zones_above(preamble: list[str], clock_name: str) -> list[Zone]:
+def zones_above(preamble: list[str], clock_name: str, local: Zone | None) -> list[Zone]:
     """From above a table: a setting with its value beside or below it, or a phrase."""
     rows = [[cell.strip(' "') for cell in re.split(r"[,;\t]|: ", line)] for line in preamble]
     for row, below in zip(rows, [*rows[1:], []], strict=False):
@@ -87,10 +95,26 @@ def zones_above(preamble: list[str], clock_name: str) -> list[Zone]:
                         hours = float(value) / (3600 if "seconds" in key else 1)
                         return [fixed(hours)] if abs(hours) <= 18 else []
                     if zones := zones_in(value):
+                        # Windows names a zone by its winter offset and its cities.
+                        is_named = re.match(r"\((UTC|GMT)[^)]*\) *\w", value)
+                        if is_named and local and _in_winter(local) == zones[0]:
+                            return [local, *zones]
                         return zones
-    subject = rf"(?<![\w])({re.escape(clock_name)}|times?|timestamps?|dates?\b.*)"
-    phrase = re.search(rf"{subject}( are| is)? in (\S+)", "\n".join(preamble), re.IGNORECASE)
-    return zones_in(phrase[3]) if phrase else []
+    text = "\n".join(preamble)
+    for subject in (re.escape(clock_name), r"times?|timestamps?|dates?\b.*"):
+        if phrase := re.search(rf"(?i)(?<!\w)(?:{subject})(?: are| is)? in (\S+)", text):
+            if not re.match(r"LST\b", phrase[1]):
+                return zones_in(phrase[1])
+            # Local solar time, by zones of 15 degrees; or else local standard time.
+            if place := re.search(r"(?i)longitude[ :=]+([-+]?\d+(\.\d+)?)", text):
+                return [fixed(round(float(place[1]) / 15))]
+            return [_in_winter(local)] if local else []
+    return []
+
+
+def _in_winter(zone: Zone) -> Zone:
+    offsets = (zone.utcoffset(datetime.datetime(2020, month, 1)) for month in (1, 7))
+    return datetime.timezone(min(each or datetime.timedelta() for each in offsets))
 
 
 def zone_with(times: pd.DatetimeIndex, offsets_h: list[float], source: str) -> Zone:
