@@ -21,6 +21,7 @@ from gridsim.report.style import GREY, LIGHT_GREY, PALETTE, Axes, axes, colours,
 from gridsim.simulation.result import Reliability
 
 _MOST_LABELS = 40
+_MARKER_ROOM_PT = 30
 _MARKERS = "o^sDvPX"
 _DEVICES: dict[str, dict[str, Any]] = {
     "breaker": {"marker": "s", "fc": "black", "ec": "black"},
@@ -146,7 +147,8 @@ def network(
     )
     _draw_plan(ax, study, units_of(study, plan), dict(zip(layout.node_index, places, strict=True)))
 
-    ax.margins(0.08)
+    height_pt = 72 * ax.bbox.height / ax.figure.dpi  # a plan's markers stand above their nodes
+    ax.margins(0.08, np.clip(_MARKER_ROOM_PT / height_pt if plan else 0, 0.08, 0.3))
     ax.set_aspect("equal" if is_map else "auto", adjustable="datalim")
     ax.set_axis_off()
     legend(ax, labelspacing=1.0)
