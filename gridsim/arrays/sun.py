@@ -23,8 +23,7 @@ def tilted_kw_per_m2(
     if weather.latitude is None or weather.longitude is None or series.times.tz is None:
         raise InputError(
             "tilt_deg: needs the sun's place; give weather.latitude, weather.longitude and a "
-            "time_zone. "
-            "If the irradiance is already that on the modules, leave the tilt out"
+            "time_zone. If the irradiance is already that on the modules, leave the tilt out"
         )
     pvlib, columns = import_extra("pvlib", "weather"), series.columns
     times = series.times + pd.Timedelta(hours=series.step_h / 2 + weather.irradiance_offset_h)

@@ -25,15 +25,8 @@ class DamageFunction(Checked):
 
     def __call__(self, duration_h: ArrayLike) -> Floats:
         """The cost for each kW of interruptions of these lengths."""
-        first, kinks_h, steps = self.ramps()
+        first, kinks_h, steps = ramps_of(self)
         return first + np.maximum(np.subtract.outer(duration_h, kinks_h), 0) @ steps
-
-    def ramps(self) -> tuple[float, Floats, Floats]:
-        """Its value at 0 h, the hours at which its slope changes, and those changes."""
-        hours, costs = np.array([(0.0, *self.duration_h), (0.0, *self.cost_per_kw)])
-        start = int(self.duration_h[0] == 0)
-        slopes = np.diff(costs[start:]) / np.diff(hours[start:])
-        return costs[start], hours[start:-1], np.diff(slopes, prepend=0)
 
     def _faults(self) -> Iterator[Fault]:
         if len(self.duration_h) != len(self.cost_per_kw) or not any(self.duration_h):
@@ -48,3 +41,11 @@ class DamageFunction(Checked):
                 f"is {list(self.cost_per_kw)}; give the cost of the whole interruption, "
                 "which is 0 or more and never falls as it lasts longer",
             )
+
+
+def ramps_of(function: DamageFunction) -> tuple[float, Floats, Floats]:
+    """Its value at 0 h, the hours at which its slope changes, and those changes."""
+    hours, costs = np.array([(0.0, *function.duration_h), (0.0, *function.cost_per_kw)])
+    start = int(function.duration_h[0] == 0)
+    slopes = np.diff(costs[start:]) / np.diff(hours[start:])
+    return costs[start], hours[start:-1], np.diff(slopes, prepend=0)

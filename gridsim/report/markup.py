@@ -67,10 +67,8 @@ def words(title: str, frame: pd.DataFrame) -> str:
     cells = re.sub(r"<td>(assumed[^<]*)</td>", r"<td><mark>\1</mark></td>", cells)
     widths = (15, 85) if frame.shape[1] == 2 else (42, 40, 18)
     columns = "".join(f'<col style="width:{width}%">' for width in widths)
-    return (
-        f"<h3>{html.escape(title)}</h3><div "
-        f'class="words">{cells.replace("<tbody>", columns + "<tbody>")}</div>'
-    )
+    cells = cells.replace("<tbody>", f"{columns}<tbody>")
+    return f'<h3>{html.escape(title)}</h3><div class="words">{cells}</div>'
 
 
 def png(draw: Callable[..., Any], *args: Any, height: float = 3.8, **options: Any) -> bytes:

@@ -26,8 +26,7 @@ PER_H = r"\$/h"
 Z95 = 1.96
 _NO_GLYPH = (
     "The pictures' font lacks some letters of the names, so they show as boxes. Add a font that "
-    "has "
-    "them to matplotlib's font.family."
+    "has them to matplotlib's font.family."
 )
 _RAREST = 1e-7  # of hours: about one in a thousand years
 

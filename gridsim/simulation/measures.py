@@ -10,6 +10,7 @@ from gridsim.arrays.layout import Layout
 from gridsim.arrays.review import mean_loads_kw
 from gridsim.core.arrays import Floats
 from gridsim.core.errors import InputError
+from gridsim.model.damage import ramps_of
 from gridsim.model.study import Study
 from gridsim.operation.outages import Course
 
@@ -47,7 +48,9 @@ class Measures:
         worth_per_kw = np.where(kinds[0], layout.unserved_cost_per_kwh[layout.load_columns], 1.0)
         weight = (customers := customers_of(study)) / customers.sum()
         self.worth = np.vstack([weight, weight, load_kw, weight, kinds * load_kw * worth_per_kw])
-        self.blink = np.array([0, 0, 0, 1, 0, *(each.ramps()[0] for each in self.functions)], float)
+        self.blink = np.array(
+            [0, 0, 0, 1, 0, *(ramps_of(each)[0] for each in self.functions)], float
+        )
         self.spells = functools.cache(self._spells)
 
     def _spells(self, course: Course) -> Floats:
@@ -66,7 +69,7 @@ class Measures:
             damage = [
                 begun * least
                 + steps @ [by_end_h - course.hours_by(min(start_h + h, end_h)) for h in kinks_h]
-                for least, kinks_h, steps in (each.ramps() for each in self.functions)
+                for least, kinks_h, steps in map(ramps_of, self.functions)
             ]
             amounts[first, last] = np.append(
                 [counts, counted_h, hours, begun - counts, hours], damage
@@ -75,7 +78,7 @@ class Measures:
 
     def of_outage(self, hours: float) -> Floats:
         """Of load that is always shed."""
-        slopes = [each.ramps()[2].sum() for each in self.functions]
+        slopes = [ramps_of(each)[2].sum() for each in self.functions]
         return hours * np.array([0, 1, 1, 0, 1, *slopes], float)
 
     @staticmethod

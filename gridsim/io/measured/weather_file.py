@@ -228,8 +228,7 @@ def _read(path: Path, options: SeriesOptions, notes: list[str]) -> _Record:
     except Exception as error:  # pvlib has no one class of error for a bad file
         raise InputError(
             f"{path.name}: pvlib cannot read it ({type(error).__name__}: {error}). Give the file "
-            f"as it "
-            "was downloaded, or list it under timeseries"
+            "as it was downloaded, or list it under timeseries"
         ) from None
     raise InputError(
         f"{path.name}: is not an EPW, TMY3, PVGIS or NSRDB file; list any other table under "
