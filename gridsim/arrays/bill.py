@@ -23,21 +23,25 @@ class Item:
     investment: float
 
     @property
-    def extent(self) -> str:
-        """How much, and at how many places."""
-        if self.is_upgrade:
-            return f"on {counted(self.places, 'feeder')}"
-        size = counted(self.units, "unit")
-        if self.rated_kw is not None:
-            size = f"{rounded(self.rated_kw)} kW"
-        if self.energy_kwh:
-            size += f" and {rounded(self.energy_kwh)} kWh"
-        if self.energy_kwh and self.rated_kw:
-            size += f" ({duration(self.energy_kwh / self.rated_kw)} at full power)"
-        return f"{size} at {counted(self.places, 'node')}"
+    def phrase(self) -> str:
+        """Such as ``500 kW of pv at 2 nodes``."""
+        return self._words(self.name if self.is_upgrade else f"of {self.name}")
 
     def __str__(self) -> str:
-        return f"{self.extent}, for ${self.investment:,.0f}"
+        return f"{self._words('')}, for ${self.investment:,.0f}"
+
+    def _words(self, name: str) -> str:
+        if self.is_upgrade:
+            return f"{name} on {counted(self.places, 'feeder')}".strip()
+        kw, kwh = self.rated_kw, self.energy_kwh
+        words = (
+            counted(self.units, "unit") if kw is None else f"{rounded(kw)} kW",
+            kwh and f"and {rounded(kwh)} kWh",
+            name,
+            kwh and kw and f"({duration(kwh / kw)} at full power)",
+            f"at {counted(self.places, 'node')}",
+        )
+        return " ".join(word for word in words if word)
 
 
 def bill_of(study: Study, plan: Plan) -> tuple[Item, ...]:

@@ -28,6 +28,7 @@ from gridsim.planning.records import plain, to_json
 from gridsim.planning.summary import GOALS, detail_rows, headline_rows
 from gridsim.planning.watch import Progress
 from gridsim.report import tables
+from gridsim.report.assumptions import caveat
 from gridsim.report.markup import png
 from gridsim.report.page import render
 from gridsim.simulation.result import LABELS, detail_of
@@ -149,6 +150,7 @@ def _plan(args: Namespace) -> Answer:
     return answer(
         data | {"method": result.method.lower(), "engine": result.engine, "files": files},
         f"The plan for {study.name}\n{text_rows(headline_rows(result))}",
+        textwrap.fill(caveat(study), 100),
         table("Where to build", tables.plan_by_node(study, result.plan)),
         table("Upgrades", tables.upgrades(study, result.plan)),
         text_rows(detail_rows(result)),

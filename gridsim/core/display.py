@@ -9,6 +9,7 @@ from gridsim.core.estimate import Estimate
 
 Row = tuple[str, object]
 Rows = Sequence[Row]
+_NOISE = 1e-7  # of the largest value in a column
 
 
 class Summarised:
@@ -50,7 +51,9 @@ def readable(frame: pd.DataFrame) -> pd.DataFrame:
     columns = {}
     for name, values in frame.items():
         if f"{name}_stderr" in frame:
-            columns[name] = list(map(str, map(Estimate, values, frame[f"{name}_stderr"])))
+            is_noise = values.abs() < _NOISE * values.abs().max()
+            means, errors = values.mask(is_noise, 0), frame[f"{name}_stderr"].mask(is_noise, 0)
+            columns[name] = list(map(str, map(Estimate, means, errors)))
         elif not str(name).endswith("_stderr"):
             columns[name] = list(map(_text, values))
     return pd.DataFrame(columns)
@@ -75,3 +78,10 @@ def duration(hours: float) -> str:
     if hours < 1:
         return f"{60 * hours:.0f} minutes"
     return f"{round(hours, 1):g} hour{'s' * (round(hours, 1) != 1)}"
+
+
+def setting_text(value: object) -> str:
+    """A value as a study file would give it."""
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(setting_text, value))}]"
+    return f"{value:.12g}" if isinstance(value, float) else str(value)

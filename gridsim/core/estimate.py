@@ -44,7 +44,7 @@ class Estimate:
             return "undefined"
         if math.isnan(self.stderr):
             return f"{self.mean:,.6g} ± unknown"
-        if self.stderr <= 1e-12 * abs(self.mean):
+        if self.stderr <= 1e-7 * abs(self.mean):
             return f"{self.mean:z,.7g}"
         decimals = 1 - math.floor(math.log10(self.stderr))
         mean, stderr = round(self.mean, decimals), round(self.stderr, decimals)

@@ -12,7 +12,7 @@ from gridsim.arrays.circuit import USUAL_LIMITS_PU, tested_limits_pu
 from gridsim.arrays.layout import Layout
 from gridsim.core.arrays import Bools, Floats
 from gridsim.core.checks import require
-from gridsim.core.display import Rows, Summarised
+from gridsim.core.display import Rows, Summarised, rounded
 from gridsim.core.errors import SolverError, listing, refuse
 from gridsim.core.estimate import Estimate, Moments
 from gridsim.evaluation.block import Block
@@ -228,9 +228,9 @@ def ac_check(
 
 def excused_note(names: tuple[str, ...]) -> str:
     return (
-        f"Past the usual limit, but not counted as a violation: {listing(names)}. Each has a wider "
-        "limit of its own, as an import gives where the network breaks a limit with no plan. "
-        "Put the limit back to count it, or to have a plan mend it."
+        f"Past the usual limit, but not counted as a violation: {listing(names)}. The limit there "
+        "was widened, as an import does where the network breaks it with no plan. Put it back to "
+        "count it, or to have a plan mend it."
     )
 
 
@@ -241,8 +241,8 @@ def _excused(study: Study, nodes: pd.DataFrame, is_by_node: bool) -> Iterator[st
             yield f"node {name} at {lowest if lowest < low else highest:.3f} pu"
     for name, feeder in zip(study.network.feeder_names, study.network.feeders, strict=True):
         was = re.search(r"widened: its limit was ([\d.e+]+) kW", feeder.note or "")
-        if was and (feeder.capacity_kw or 0) > 1.001 * float(was[1]):
-            yield f"feeder {name}"
+        if was and (kw := feeder.capacity_kw or 0) > 1.001 * float(was[1]) + 0.05:
+            yield f"feeder {name} at up to {rounded(kw)} kW (rated {rounded(float(was[1]))})"
 
 
 def has_impedances(study: Study) -> bool:

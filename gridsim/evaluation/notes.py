@@ -66,8 +66,8 @@ def bound_notes(layout: Layout) -> tuple[str, ...]:
     ):
         return ()
     return (
-        "The bound is for the AC model with its limits and loops linearised at each plan tried. On "
-        "a radial network that is a proof, unless a limit curtails generation.",
+        "The proof that no plan is better holds if the network is radial and no limit curtails "
+        "generation. Otherwise it is an estimate, because the search linearised the AC power flow.",
     )
 
 

@@ -22,6 +22,7 @@ from gridsim.planning.evolution import DE, HCDE
 from gridsim.planning.exact import Exact
 from gridsim.planning.result import NO_CANDIDATES, SearchResult
 from gridsim.planning.risk import NEUTRAL, Risk, objectives
+from gridsim.planning.summary import yearly
 from gridsim.planning.validation import validate
 from gridsim.planning.verification import verified
 from gridsim.planning.watch import Callback
@@ -173,16 +174,18 @@ def _may_flatter_stores(result: SearchResult, study: Study) -> bool:
 
 def _better(result: SearchResult, rival: SearchResult) -> SearchResult:
     """``rival`` is the best plan with no new storage."""
+    elapsed_s = result.elapsed_s + rival.elapsed_s
     if _saving_per_h(rival) <= _saving_per_h(result):
-        return result
+        return attrs.evolve(result, elapsed_s=elapsed_s)
     assert result.validation
     note = (
-        f"Storage did not pay under its own policy, so the search was run again without it. With "
-        f"it, {result.plan!r} would save {result.validation.saving_per_h} $/h."
+        "Storage did not pay under its own policy, so the search was run again without it. The "
+        f"best plan with storage ({'; '.join(item.phrase for item in result.build)}) has a net "
+        f"saving of {yearly(result.validation.saving_per_h)}, which is no more."
     )
     advice = [each for each in result.notes if "LookAhead" in each]
     notes = [each for each in rival.notes if each != NO_CANDIDATES]
-    return attrs.evolve(rival, notes=(note, *advice, *notes))
+    return attrs.evolve(rival, notes=(note, *advice, *notes), elapsed_s=elapsed_s)
 
 
 def _without_poor_stores(

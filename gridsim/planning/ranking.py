@@ -9,7 +9,7 @@ import pandas as pd
 
 from gridsim.arrays.space import PlanSpace
 from gridsim.core.checks import NonNegative, require
-from gridsim.core.errors import InputError
+from gridsim.core.errors import InputError, warn
 from gridsim.evaluation.evaluator import Evaluator, problem_of
 from gridsim.model.plan import Slot, as_plan
 from gridsim.model.study import Study
@@ -79,6 +79,8 @@ def upgrade_curve(
         following = rank_upgrades(study, plan, objective=objective).reindex([0]).iloc[0]
         row |= {"is_optimal": bool(np.isfinite(chooser.bound)), "plan": plan}
         rows[budget] = row | following.add_prefix("next_").to_dict()
+    for note in score.notes:
+        warn(note)
     return pd.DataFrame(rows.values(), index=pd.Index(list(rows), name="budget"))
 
 

@@ -61,6 +61,7 @@ class Verification:
     is_as_promised: bool | None = None  # to three standard errors and 3 %
     saidi_h: Estimate | None = None
     baseline_saidi_h: Estimate | None = None
+    excused: tuple[str, ...] = ()  # as in ACCheck
 
 
 class Best(NamedTuple):

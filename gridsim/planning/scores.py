@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from gridsim.core.arrays import YEAR_H, Floats
-from gridsim.core.errors import InputError
+from gridsim.core.errors import InputError, listing
 from gridsim.core.estimate import Estimate
 from gridsim.evaluation.problem import Problem
 from gridsim.model.plan import Plan
@@ -19,6 +19,7 @@ from gridsim.planning.placing import total_loss
 from gridsim.planning.result import Best, SearchResult, conclude
 from gridsim.planning.risk import Risk, objectives
 from gridsim.planning.watch import Stop, Watch
+from gridsim.simulation.failure_modes import VariesByHour
 from gridsim.simulation.scoring import FirstOrder
 
 _KEPT_VALUES = 10_000_000  # snapshots times nodes and slots, over all the networks that are kept
@@ -50,7 +51,7 @@ class Score:
         self._built = functools.lru_cache(max(min(_KEPT_VALUES // size, 256), 1))(problem.upgraded)
         self._known: dict[bytes, float] = {}
         self.evaluations, self.best, self.best_score = 0, np.zeros(len(self.space.slots)), math.inf
-        self._offset = 0.0
+        self._offset, self.ruled_out = 0.0, list[str]()
         if self.first_order and self.tree:
             self._offset = self.first_order(self.best) - total_loss(self.tree, self.best)
         self.baseline = self.value(self.best)
@@ -59,6 +60,17 @@ class Score:
         )
         self.shade = 1e-11 * (abs(self.baseline) or 1) * shares
         self._keep(self.best, self.baseline)
+        if goal != "cost":
+            self._try_the_units()
+
+    def _try_the_units(self) -> None:
+        """With the candidates that are ruled out gone, fewer plans are left to try or to prove."""
+        space, limit = self.space, self.space.technology_limit.copy()
+        for number, name in enumerate(space.technologies):
+            if name not in space.upgrades:
+                self._loss(np.minimum(space.most_units, 1) * (space.technology == number))
+                limit[number] = 0 if name in self.ruled_out else limit[number]
+        self.space = attrs.evolve(space, technology_limit=limit)
 
     @property
     def effort(self) -> int:
@@ -75,10 +87,30 @@ class Score:
             built = self._built(self._upgrades(vector))
             costs = built.costs(built.space.vector(self.space.plan(vector))[None])
             return float(objectives(self.risk, costs, built.weights)[0])
-        loss = (
-            self._offset + total_loss(self.tree, vector) if self.tree else self.first_order(vector)
-        )
+        loss = self._offset + total_loss(self.tree, vector) if self.tree else self._loss(vector)
         return loss + self.hours_paid * float(self.space.investment_per_h(vector))
+
+    def _loss(self, vector: Floats) -> float:
+        """A candidate that the analytic method cannot represent is ruled out, not the search."""
+        assert self.first_order
+        built = {self.space.slots[slot][1] for slot in np.flatnonzero(vector)}
+        if built.isdisjoint(self.ruled_out):
+            try:
+                return self.first_order(vector)
+            except VariesByHour as error:
+                if not (names := [name for name in error.names if name in built]):
+                    raise
+                self.ruled_out += names
+        return math.inf
+
+    @property
+    def notes(self) -> list[str]:
+        if not self.ruled_out:
+            return []
+        return [
+            f"The search left out {listing(self.ruled_out)}, whose help depends on the hour. To "
+            "weigh that too, minimise the cost."
+        ]
 
     def _upgrades(self, vector: Floats) -> Plan:
         return self.space.plan(vector * self.space.is_upgrade)
@@ -139,13 +171,13 @@ def conclude_scored(
         lower_bound_per_h=min(bound, score.best_value) if is_proven and is_cost else None,
         **{"evaluations": score.evaluations} | fields,
     )
-    notes = []
+    notes = score.notes
     if not is_proven and result.method == "Exact" and result.ending == "finished":
         notes.append(
             "There are too many plans to try them all, so this one is not proven the best: no "
             "small exchange improves it. Offer fewer feeders to get a proof."
         )
-    if not is_cost and not space.is_upgrade.all():
+    if not is_cost and set(space.technologies) - {*space.upgrades, *score.ruled_out}:
         notes.append(f"With the objective {score.goal}, a unit earns nothing for its energy.")
     if result.is_first_order and is_cost:
         result = attrs.evolve(result, ecg_per_h=Estimate(result.objective))

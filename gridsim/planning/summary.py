@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from gridsim.core.arrays import YEAR_H
-from gridsim.core.display import Row, Rows
+from gridsim.core.display import Row, Rows, counted
 from gridsim.core.estimate import Estimate
 
 if TYPE_CHECKING:
@@ -93,13 +93,15 @@ def _checked_rows(result: "SearchResult") -> Iterator[Row]:
     if (after := checked.violation_probability) is None:
         return
     before = checked.baseline_violation_probability
-    text = "no voltage or current was past its limit"
+    text = "within the limits of voltage and current"
     if after.mean:
-        text = f"a voltage or current is past its limit for {_hours_a_year(after)}"
-    if result.plan and before and (after.mean or before.mean):
-        text += (
-            f"; with no plan, {f'one is for {_hours_a_year(before)}' if before.mean else 'none'}"
-        )
+        text = f"past a limit of voltage or current for {_hours_a_year(after)}"
+    if checked.excused:
+        text += f", apart from {counted(len(checked.excused), 'widened limit')}; see the notes"
+    if result.plan and before and before.mean:
+        text += f". With no plan, past a limit for {_hours_a_year(before)}"
+    elif result.plan and before and after.mean:
+        text += ". With no plan, within them"
     yield "AC check", text
 
 
@@ -119,7 +121,7 @@ def detail_rows(result: "SearchResult") -> Rows:
 def _cost_rows(result: "SearchResult") -> Iterator[Row]:
     if not (fresh := priced_validation(result)):
         return
-    source = f"judged afresh on {fresh.snapshots:,} hours"
+    source = f"judged on {fresh.snapshots:,} freshly sampled hours"
     if fresh.years:
         source = f"in {fresh.years:,} simulated years"
     yield "Expected cost (ECG)", f"{_hourly(fresh.ecg_per_h)}, {source}"
@@ -137,7 +139,7 @@ def _cost_rows(result: "SearchResult") -> Iterator[Row]:
 
 
 def _search_rows(result: "SearchResult") -> Iterator[Row]:
-    basis = f"the search's own {result.snapshots:,} hours"
+    basis = f"the search's own {result.snapshots:,} sampled hours"
     if result.is_first_order:
         basis = "one failure at a time"
     if result.goal == "cost":

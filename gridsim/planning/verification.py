@@ -48,6 +48,7 @@ def verified(
             f"{promise}. {reason}"
         )
     violations: list[Estimate | None] = [None, None]
+    excused: tuple[str, ...] = ()
     for number, each in enumerate((plan, None) if has_impedances(study) else ()):
         try:
             check = ac_check(study, each, seed=seed, sampling="auto")
@@ -56,7 +57,7 @@ def verified(
             break
         violations[number] = check.violation_probability
         if check.excused and not number:
-            notes.append(f"AC check. {excused_note(check.excused)}")
+            notes.append(excused_note(excused := check.excused))
     verification = Verification(
         years=years,
         simulated_saving_per_h=saving,
@@ -66,6 +67,7 @@ def verified(
         baseline_saidi_h=before.saidi_h,
         violation_probability=violations[0],
         baseline_violation_probability=violations[1],
+        excused=excused,
     )
     return attrs.evolve(result, verification=verification, notes=tuple(notes))
 

@@ -8,7 +8,7 @@ import attrs
 import pandas as pd
 
 from gridsim.core.arrays import YEAR_H
-from gridsim.core.display import counted, rounded
+from gridsim.core.display import counted, rounded, setting_text
 from gridsim.model.study import Study
 
 _UNITS = {
@@ -74,39 +74,37 @@ _WORDS = {
 _ALWAYS_SHOWN = ("price_per_kwh", "unserved_cost_per_kwh", "discount_rate", "budget", "policy")
 _FAILURES = ("failure_rate_per_h", "failure_rate_per_year", "repair_rate_per_h", "repair_time_h")
 _MOST_TECHNOLOGIES = 20
+_BY_VALUE = "Assumed: under ["  # then the rest of a heading, and its keys with their values
 
 
 def input_tables(study: Study) -> Iterator[tuple[str, pd.DataFrame]]:
-    """A value is assumed if it is a default, or if the study's assumptions name its part."""
-    doubts = " ".join(each for each in study.assumptions if each.startswith("Assumed"))
+    """A value is assumed if it is a default, or the assumptions give it or name its part."""
+    assumed = [each for each in study.assumptions if each.startswith("Assumed")]
+    doubts = " ".join(each for each in assumed if not each.startswith(_BY_VALUE))
 
-    def rows(part: Any, *names: str) -> list[tuple[str, str, str]]:
-        is_assumed = "every figure" in doubts or any(
-            re.search(rf"(?<!\w){re.escape(n)}(?!\w)", doubts) for n in names
-        )
+    def rows(part: Any, section: str, name: str) -> list[tuple[str, str, str]]:
+        is_named = "every figure" in doubts or re.search(rf"(?<!\w){re.escape(name)}(?!\w)", doubts)
+        listed = "".join(f"{a[:-1]}," for a in assumed if a.startswith(f"{_BY_VALUE}{section}]"))
         return [
-            (what, value, "assumed" if is_assumed or is_default else "")
-            for what, value, is_default in _described(part)
+            (what, value, "assumed" if is_named or is_default or f" {setting}," in listed else "")
+            for what, value, is_default, setting in _described(part)
         ]
 
     def table(found: list[tuple[str, str, str]]) -> pd.DataFrame:
         return pd.DataFrame(found, columns=["input", "value", "basis"])
 
     yield "Failures of the network", table(list(_failures(study)))
-    yield "Economics", table(rows(study.economics, "[economics]"))
-    yield "Weather", table(rows(study.weather, "[weather]"))
+    yield "Economics", table(rows(study.economics, "economics", "[economics]"))
+    yield "Weather", table(rows(study.weather, "weather", "[weather]"))
     parts: dict[str, Any] = {**study.technologies, **study.upgrades}
-    names = sorted(
-        parts,
-        key=lambda name: (
-            name not in study.candidates and not getattr(parts[name], "is_main_supply", True)
-        ),
-    )
-    for name in names[:_MOST_TECHNOLOGIES]:
-        is_supply = getattr(parts[name], "is_main_supply", False)
-        found = rows(parts[name], name, *["main supply is"] * is_supply)
+    first = [n for n, part in parts.items() if getattr(part, "is_main_supply", False)]
+    for name in list(dict.fromkeys([*first, *study.candidates, *parts]))[:_MOST_TECHNOLOGIES]:
+        found = rows(parts[name], f"technologies.{name}", name)
         if name in study.candidates:
-            found += rows(study.candidates[name], "[candidates]")
+            if not parts[name].lifetime_years:
+                years = study.economics.horizon_h / YEAR_H
+                found.append(("Lifetime", f"{years:.3g} years, as none is given", "assumed"))
+            found += rows(study.candidates[name], f"candidates.{name}", "[candidates]")
         yield f"{name} ({_spaced(type(parts[name]).__name__)})", table(found)
     for name, function in study.damage.items():
         points = zip(function.duration_h, function.cost_per_kw, strict=True)
@@ -118,17 +116,24 @@ def input_tables(study: Study) -> Iterator[tuple[str, pd.DataFrame]]:
 
 def remarks(study: Study) -> pd.DataFrame:
     """The study's own list. An import starts each sentence with its kind."""
-    split = (
-        re.fullmatch(r"(?:([A-Z][a-z]+): )?(.*)", each, re.DOTALL) for each in study.assumptions
-    )
+    said = (each for each in study.assumptions if not each.startswith(_BY_VALUE))
+    split = (re.fullmatch(r"(?:([A-Z][a-z]+): )?(.*)", each, re.DOTALL) for each in said)
     rows = [((m[1] or "Assumed").lower(), m[2][:1].upper() + m[2][1:]) for m in split if m]
     return pd.DataFrame(rows, columns=["basis", "what"])
+
+
+def caveat(study: Study) -> str:
+    """What must stand beside an answer: a study's few assumptions, or else that there are many."""
+    if 0 < len(study.assumptions) <= 2:
+        return " ".join(study.assumptions)
+    is_assumed = any(each.startswith("Assumed") for each in study.assumptions)
+    return "This rests on assumed inputs, which the study lists. Check them first." * is_assumed
 
 
 def _failures(study: Study) -> Iterator[tuple[str, str, str]]:
     if not (failing := [feeder for feeder in study.network.feeders if feeder.failures_per_h]):
         return
-    per_year = [YEAR_H * feeder.failures_per_h for feeder in failing]
+    per_year = YEAR_H * sum(feeder.failures_per_h for feeder in failing)
 
     def basis(mark: str) -> str:
         count = sum(mark in (feeder.note or "").partition("assumed:")[2] for feeder in failing)
@@ -136,7 +141,7 @@ def _failures(study: Study) -> Iterator[tuple[str, str, str]]:
 
     yield (
         "Faults",
-        f"{rounded(sum(per_year))} a year, on {counted(len(failing), 'feeder')}",
+        f"{rounded(per_year)} a year, on {counted(len(failing), 'feeder')}",
         basis("failure rate"),
     )
     for what, field, mark in (
@@ -146,28 +151,26 @@ def _failures(study: Study) -> Iterator[tuple[str, str, str]]:
         low, high = (
             rounded(pick(getattr(feeder, field) for feeder in failing)) for pick in (min, max)
         )
-        yield f"{what} time", f"{low}{f' to {high}' * (low != high)} hours", basis(mark)
+        yield (
+            f"{what} time",
+            f"{low}{f' to {high}' * (low != high)} hour{'s' * (high != '1')}",
+            basis(mark),
+        )
 
 
-def _described(part: Any) -> Iterator[tuple[str, str, bool]]:
-    """Each field in words, its value, and whether that is the default."""
+def _described(part: Any) -> Iterator[tuple[str, str, bool, str]]:
+    """Each field in words, its value, whether that is the default, and both as a setting."""
     for field in attrs.fields(type(part)):
-        value = getattr(part, field.name)
+        name, value = field.name, getattr(part, field.name)
         is_default = bool(repr(value) == repr(field.default))
-        if field.name not in _FAILURES and (not is_default or field.name in _ALWAYS_SHOWN):
-            ending = next((each for each in _UNITS if field.name.endswith(each)), "")
-            what = (
-                _WORDS.get(field.name)
-                or field.name.removesuffix(ending).replace("_", " ").capitalize()
-            )
-            yield (
-                what,
-                _value(field.name, value, _UNITS.get(ending, "")),
-                is_default and value is not None,
-            )
+        if name not in _FAILURES and (not is_default or name in _ALWAYS_SHOWN):
+            ending = next((each for each in _UNITS if name.endswith(each)), "")
+            what = _WORDS.get(name) or name.removesuffix(ending).replace("_", " ").capitalize()
+            text, setting = _value(name, value, _UNITS.get(ending, "")), setting_text(value)
+            yield what, text, is_default and value is not None, f"{name} = {setting}"
     if getattr(part, "failures_per_h", 0):
         repair = f"each taking {rounded(part.mean_outage_h)} hours to repair"
-        yield "Failures", f"{rounded(YEAR_H * part.failures_per_h)} a year, {repair}", False
+        yield "Failures", f"{rounded(YEAR_H * part.failures_per_h)} a year, {repair}", False, ""
 
 
 def _value(name: str, value: Any, unit: str) -> str:
@@ -197,7 +200,7 @@ def _value(name: str, value: Any, unit: str) -> str:
         case tuple():
             return ", ".join(map(str, value)) if len(value) <= 10 else f"{len(value):,} {name}"
     if attrs.has(type(value)):
-        settings = (f"{what.lower()} {text}" for what, text, _ in _described(value))
+        settings = (f"{what.lower()} {text}" for what, text, *_ in _described(value))
         return "; ".join([_spaced(type(value).__name__), *settings])
     if hasattr(value, "items"):
         return ", ".join(f"{str(key).replace('_', ' ')}: {each}" for key, each in value.items())

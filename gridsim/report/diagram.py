@@ -1,5 +1,6 @@
 """The one-line diagram."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
@@ -17,11 +18,23 @@ from gridsim.model.plan import Plan, Slot, as_plan
 from gridsim.model.study import Study
 from gridsim.operation.protection import Protection
 from gridsim.report.geometry import along, label_nodes, node_places, routes
-from gridsim.report.style import GREY, LIGHT_GREY, PALETTE, Axes, axes, colours, legend, literal
+from gridsim.report.style import (
+    GREY,
+    LIGHT_GREY,
+    ORANGE,
+    PALETTE,
+    RED,
+    Axes,
+    axes,
+    colours,
+    legend,
+    literal,
+)
 from gridsim.simulation.result import Reliability
 
 _MOST_LABELS = 40
 _MARKER_ROOM_PT = 30
+_APART_FROM_LOADING = PALETTE[5], RED, LIGHT_GREY, ORANGE
 _MARKERS = "o^sDvPX"
 _DEVICES: dict[str, dict[str, Any]] = {
     "breaker": {"marker": "s", "fc": "black", "ec": "black"},
@@ -74,7 +87,10 @@ def network(
         if ties.any():
             some = [lines[tie] for tie in np.flatnonzero(ties)]
             ax.add_collection(LineCollection(some, colors=colour, lw=1, ls=":", label=label))
-    for name, colour in colours(study.candidates).items():
+    own = colours(study.candidates)
+    if loading is not None:
+        own = dict(zip(study.upgrade_feeders, itertools.cycle(_APART_FROM_LOADING), strict=False))
+    for name, colour in own.items():
         if name in study.upgrades and (count := plan.total(name)):
             bands = [
                 line

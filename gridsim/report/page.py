@@ -31,7 +31,7 @@ from gridsim.planning.summary import (
     yearly,
 )
 from gridsim.report import plot, tables
-from gridsim.report.assumptions import input_tables, remarks
+from gridsim.report.assumptions import caveat, input_tables, remarks
 from gridsim.report.experiment_plots import VIEWS
 from gridsim.report.markup import STYLE, answer, bullets, facts, figure, quiet, table, words
 from gridsim.report.style import warning_once
@@ -45,9 +45,10 @@ _ECG = (
     "The expected global cost (ECG) is the mean cost of an hour: the investment spread over its "
     "lifetime, energy bought, and energy not supplied, less sales."
 )
+_PLUS_OR_MINUS = "A figure after ± is one standard error of the sampling."
 _ERRORS = (
-    "A figure after ± is one standard error of the sampling. Bars and bands are 95 % intervals, "
-    "or percentiles in a comparison. None of them covers errors in the data."
+    "Bars and bands are 95 % intervals, or percentiles in a comparison. Neither they nor the "
+    "figures after ± cover errors in the data."
 )
 
 
@@ -106,7 +107,7 @@ def _search_answer(result: SearchResult) -> Iterator[str]:
             "Build nothing. Nothing on offer is both worth its cost and within the budget."
         )
         return
-    built = "; ".join(f"{item.name}, {item.extent}" for item in result.build)
+    built = "; ".join(item.phrase for item in result.build)
     text, checked = f"Build {built}. That costs ${result.investment:,.0f}.", result.verification
     if goal := next(goal_rows(result), None):
         text += " {}: {}.".format(*goal)
@@ -138,13 +139,20 @@ def _search_answer(result: SearchResult) -> Iterator[str]:
         yield answer(f"{text} It saves {promise}.")
 
 
+def _not_cash(result: SearchResult) -> Iterator[str]:
+    fresh = priced_validation(result)
+    if fresh and (unserved := fresh.saving_parts_per_h.get("unserved")):
+        total = running_saving_per_h(fresh, fresh.saving_per_h).mean
+        if unserved.mean > 0.01 * total > 0:
+            yield f"Of the saving, {yearly(unserved)} is the value put on lost supply, not cash."
+
+
 def _search(study: Study, result: SearchResult) -> Iterator[str]:
     plan, fresh = result.plan, result.validation
     result = attrs.evolve(result, build=bill_of(study, plan))  # an older file has none
     rows = list(headline_rows(result))
     if not (result.verification and result.verification.violation_probability):
         rows.append(("AC check", "not run, so voltages have had no independent check"))
-    yield from (*_search_answer(result), facts(rows), bullets(result.notes))
     sampling = cast(Sampling, (fresh or result).sampling)
     evaluator = Evaluator(study, sampling=sampling, snapshots=result.snapshots, seed=result.seed)
     evaluator = evaluator_of(
@@ -153,6 +161,12 @@ def _search(study: Study, result: SearchResult) -> Iterator[str]:
         )
     )
     evaluation = evaluator.evaluate(plan)
+    if study.power_flow == "ac" and plan:
+        losses = (rounded(each.losses_kw.mean) for each in (evaluation, evaluator.evaluate()))
+        rows.append(("Losses", "{} kW on average, against {} with no plan".format(*losses)))
+    yield from _search_answer(result)
+    yield quiet(" ".join([caveat(study), *_not_cash(result), _PLUS_OR_MINUS]))
+    yield from (facts(rows), bullets(result.notes))
     has_limits = bool(evaluation.feeders.loading.any())
     yield "<h2>Where to build</h2>"
     yield figure(
@@ -163,7 +177,7 @@ def _search(study: Study, result: SearchResult) -> Iterator[str]:
         loading=evaluation if has_limits else None,
         height=6,
     )
-    if units_of(study, plan):
+    if len(units_of(study, plan)) > 1:
         yield figure("How much at each node", plot.capacity, study, plan)
     yield table("Units to build", tables.plan_by_node(study, plan))
     yield table("Upgrades", tables.upgrades(study, plan))
@@ -176,9 +190,10 @@ def _search(study: Study, result: SearchResult) -> Iterator[str]:
             evaluation,
             evaluator.evaluate() if plan else None,
         )
-        yield figure("How bad an hour can be", plot.cost_distribution, evaluator, plan)
+        if evaluation.ecg_per_h.stderr > 1e-9:  # or else every hour is the same
+            yield figure("How bad an hour can be", plot.cost_distribution, evaluator, plan)
     yield table(tables.LIMITS, result.limits)
-    yield table("Mean power of each technology", evaluation.technologies)
+    yield table("Mean power of each technology", tables.mean_power(evaluation))
     yield table(tables.CURTAILMENT, evaluation.curtailment)
     yield from ("<h2>How the plan was found</h2>", facts(detail_rows(result)))
     if len(result.history) > 1:
@@ -190,9 +205,10 @@ def _reliability(study: Study, result: Reliability, baseline: Reliability | None
         f"From {result.years:,} simulated years." if result.years else "By the analytic method."
     )
     yield answer(tables.reliability_answer(result, baseline))
+    yield quiet(f"{effort} {caveat(study)} {_PLUS_OR_MINUS * bool(result.years)}")
     yield table("", tables.indices(result, baseline))
     built = [(f"The plan's {item.name}", item) for item in bill_of(study, result.plan)]
-    yield from (facts([*built, *detail_of(result)]), bullets([effort, *result.notes]))
+    yield from (facts([*built, *detail_of(result)]), bullets(result.notes))
     yield "<h2>Pictures</h2>"
     yield figure(
         "Who is without supply", plot.network, study, result.plan, reliability=result, height=6

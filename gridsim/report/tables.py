@@ -8,10 +8,12 @@ import pandas as pd
 
 from gridsim.arrays.bill import unit_size
 from gridsim.arrays.upgrading import units_of, upgrades_of
-from gridsim.core.display import rounded
+from gridsim.core.display import readable, rounded
 from gridsim.core.estimate import Estimate
+from gridsim.evaluation.result import Evaluation
 from gridsim.model.plan import Plan
 from gridsim.model.study import Study
+from gridsim.simulation.replay import NO_FAILURE
 from gridsim.simulation.result import LABELS, Reliability
 
 MEANINGS = {
@@ -40,10 +42,10 @@ HEADINGS = {
     "unavailability_h_per_year": "without supply, h a year",
     "available_kw": "available, kW",
     "used_kw": "used, kW",
-    "demand_kw": "drawn, kW",
+    "demand_kw": "consumed, kW",
     "curtailed_kw": "curtailed, kW",
 }
-LIMITS = "Limits that hold the plan back, and what one more $ or unit of each would save"
+LIMITS = "What one more $ or unit of each limit would save, if fractions of units could be built"
 CURTAILMENT = "Generation curtailed, by the limit that causes it"
 
 
@@ -60,16 +62,16 @@ def plan_by_node(study: Study, plan: Plan) -> pd.DataFrame:
 
 def upgrades(study: Study, plan: Plan) -> pd.DataFrame:
     feeders = dict(zip(study.network.feeder_names, study.network.feeders, strict=True))
-    rows = [
-        (
-            feeder,
-            name,
-            _changes(study.upgrades[name].set),
-            study.upgrades[name].cost(feeders[feeder]),
-        )
-        for feeder, name in upgrades_of(study, plan)
-    ]
-    return pd.DataFrame(rows, columns=["feeder", "upgrade", "sets", "cost"])
+    rows = []
+    for name, bought in upgrades_of(study, plan):
+        feeder, upgrade = feeders[name], study.upgrades[bought]
+        between = f"{feeder.from_node} and {feeder.to_node}"
+        rows.append((name, between, bought, _changes(upgrade.set), upgrade.cost(feeder)))
+    return pd.DataFrame(rows, columns=["feeder", "between", "upgrade", "sets", "cost"])
+
+
+def mean_power(evaluation: Evaluation) -> pd.DataFrame:
+    return readable(evaluation.technologies).replace({"available_kw": {"undefined": "no limit"}})
 
 
 def _changes(changes: Mapping[str, object]) -> str:
@@ -100,9 +102,8 @@ def bad_years(result: Reliability) -> pd.DataFrame:
 
 
 def worst_loads(result: Reliability) -> pd.DataFrame:
-    return result.loads.sort_values("unavailability_h_per_year", ascending=False).drop(
-        columns="node"
-    )
+    loads = result.loads.sort_values("unavailability_h_per_year", ascending=False)
+    return loads.drop(columns="node") if (loads.node == loads.index).all() else loads
 
 
 def reliability_answer(result: Reliability, baseline: Reliability | None) -> str:
@@ -112,7 +113,7 @@ def reliability_answer(result: Reliability, baseline: Reliability | None) -> str
     if baseline is None:
         return (
             f"{'With the plan, the' if result.plan else 'The'} average customer loses supply "
-            f"{outages(result)}."
+            f"{outages(result)}.{_overload(result)}"
         )
     change, other = (
         result.difference(baseline).saidi_h,
@@ -128,7 +129,17 @@ def reliability_answer(result: Reliability, baseline: Reliability | None) -> str
         )
     return (
         f"{other}, the average customer loses supply {outages(baseline)}. With the plan, it is "
-        f"{outages(result)}. {verdict}"
+        f"{outages(result)}.{_overload(result)} {verdict}"
+    )
+
+
+def _overload(result: Reliability) -> str:
+    saifi = result.components.saifi.get(NO_FAILURE, 0.0)
+    if not saifi > 0.05 * result.saifi.mean:
+        return ""
+    return (
+        f" In {saifi / result.saifi.mean:.0%} of those times nothing has failed, but the network "
+        "cannot meet the demand."
     )
 
 

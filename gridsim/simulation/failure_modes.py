@@ -214,9 +214,7 @@ class FailureModes:
                 shares = self._shares(self._steps([state], len(inputs.load_kw)), inputs)
                 found = shares[0] if found is None else found
                 if np.abs(shares - found).max() > 1e-6:
-                    raise InputError(
-                        self._refusal([p for p, condition in state if condition != STUCK])
-                    )
+                    raise self._refusal([p for p, condition in state if condition != STUCK])
         assert found is not None
         return found
 
@@ -233,7 +231,7 @@ class FailureModes:
             step = np.arange(start, min(start + self._batch, hours)) % cycle
             yield self.operator.inputs(Draws(layout, step, (start,), True))
 
-    def _refusal(self, parts: list[int]) -> str:
+    def _refusal(self, parts: list[int]) -> "VariesByHour":
         layout, (low_kw, high_kw) = self.layout, self._extremes.site_kw
         sites = zip(layout.sites, low_kw < high_kw, strict=True)
         varying = list(dict.fromkeys(name for (_, name), varies in sites if varies))
@@ -241,10 +239,19 @@ class FailureModes:
             varying.append("the loads")
         names = *layout.study.network.feeder_names, *layout.site_names
         state = f"with {names[parts[0]]} out" if parts else "with everything working"
-        return (
-            f"the analytic method cannot represent this study: {state}, who is supplied "
-            f"depends on the hour, through {listing(varying or ['prices'])}; {REMEDY}"
+        error = VariesByHour(
+            f"the analytic method cannot represent this study: {state}, who is supplied depends on "
+            f"the hour, through {listing(varying or ['prices'])}. For its reliability, {REMEDY}; "
+            "to plan it, minimise the cost"
         )
+        error.names = varying
+        return error
+
+
+class VariesByHour(InputError):
+    """Who is supplied depends on the hour, perhaps through the technologies in ``names``."""
+
+    names: list[str]
 
 
 def _extremes(batches: Iterator[Inputs]) -> Inputs:

@@ -84,7 +84,7 @@ def test_many_snapshots_reach_the_best_known_cost(ieee13):
     result = gs.validate(gs.Exact().run(evaluator), evaluator)
     assert result.validation.ecg_per_h.mean <= 228.6
     assert_within(result.validation.ecg_per_h, 228.05)
-    assert "the search's own 20,000 hours" in str(result)
+    assert "the search's own 20,000 sampled hours" in str(result)
 
 
 @pytest.mark.parametrize("limit", ["budget", "pv max_units", "pv max_units_per_node at 7"])

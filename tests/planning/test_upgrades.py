@@ -250,3 +250,17 @@ def test_offers_that_cannot_be_meant_are_named():
         "tie fits no",
     ):
         assert phrase in text
+
+
+@pytest.mark.parametrize("method", ["exact", "hcde"])
+def test_an_index_leaves_out_a_candidate_whose_help_depends_on_the_hour(method):
+    feeders = [line("s", "a", **FAILS), line("a", "b", protection="none", **FAILS)]
+    study = offer(tiny(feeders, {"a": 100, "b": 100}), "fuse", {"protection": "fuse"}, 1)
+    sun = {"irradiance_alpha": 1, "irradiance_beta": 1}
+    sunny = study.with_weather(**sun).with_technology("pv", gs.SolarPV(rated_kw=50, unit_cost=1))
+    sunny = sunny.with_candidate("pv", max_units=900)
+    result = gs.find_plan(sunny, method=method, objective="saifi", validation_snapshots=100)
+    assert result.plan == {("a-b", "fuse"): 1}
+    assert result.objective == pytest.approx(1.5)
+    assert result.is_optimal == (method == "exact")
+    assert "left out pv" in " ".join(result.notes)

@@ -158,7 +158,7 @@ def test_a_report_leads_with_sizes_money_and_the_simulations_verdict(ieee13, tmp
     lead, fresh = page[: page.index("<h2")], result.validation
     running = 8760 * (fresh.saving_per_h.mean + result.investment / 87_600)
     for phrase in (
-        "2,800 kW and 400 kWh (9 minutes",
+        "2,800 kW and 400 kWh of storage (9 minutes",
         f"pays back in {result.investment / running:.1f} years",
         "disagrees",
     ):
@@ -207,3 +207,22 @@ def test_no_feeders_or_labels_overlap_and_no_line_crosses_a_node(name):
     boxes = [text.get_window_extent() for text in ax.texts]
     assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
     plt.close(ax.figure)
+
+
+def test_a_report_marks_only_the_imported_values_that_nobody_changed(tmp_path):
+    (tmp_path / "feeders.csv").write_text("from_node,to_node\ns,a\n")
+    (tmp_path / "loads.csv").write_text("node,power_kw\na,100\n")
+    study = gs.import_network(tmp_path / "feeders.csv").with_economics(discount_rate=0.07)
+    study = study.with_upgrade("fuse", set={"protection": "fuse"}).with_candidate("fuse")
+    gs.save_study(study, tmp_path / "saved")
+    study = gs.load_study(tmp_path / "saved")
+    page = gs.write_report(study, gs.analytic_reliability(study), tmp_path / "r.html").read_text()
+    marked = re.findall(r"<td>([^<]*)</td>\s*<td>([^<]*)</td>\s*<td><mark>", page)
+    assert {
+        ("Cost of energy not supplied", "$5 a kWh"),
+        ("Night", "21:00 to 6:00"),
+        ("Price of one", "$1,400"),
+        ("Lifetime", "10 years, as none is given"),
+    } <= set(marked)
+    assert "Discount rate" not in dict(marked)
+    assert page.index("assumed inputs") < page.index("<h2")

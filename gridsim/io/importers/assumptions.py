@@ -1,7 +1,11 @@
 """Round figures for what a network file does not say, so that a study runs at once."""
 
 import math
+from typing import Any
 
+import attrs
+
+from gridsim.core.display import setting_text
 from gridsim.io.importers.draft import Draft, Row
 from gridsim.io.importers.voltages import with_ac
 from gridsim.model.economics import Economics
@@ -58,26 +62,39 @@ def complete(draft: Draft) -> Study:
             export_price_per_kwh=0.04,
             voltage_pu=voltage_pu,
         )
-    draft.assumed(
-        "the main supply is unlimited and never fails, and all its prices and its export limit"
-    )
-    draft.assumed("everything under [economics], [weather] and [candidates], and pv and battery")
+        _assume(draft, f"technologies.{name}", draft.technologies[name], but="voltage_pu")
+    draft.assumed("the main supply is unlimited and never fails")
     if draft.series:
         draft.assumed("the sun of [weather] has no seasons, and is unrelated to the time series")
     has_wind = any(isinstance(each, WindTurbine) for each in draft.technologies.values())
-    study = draft.study(
-        planning=Planning(method="exact"),
-        economics=Economics(unserved_cost_per_kwh=5, discount_rate=0.06),
-        weather=Weather(
-            ambient_c=15,
-            irradiance_alpha=0.5,
-            irradiance_beta=1.5,
-            night_h=(21, 6),
-            wind_scale_m_per_s=7.0 if has_wind else None,
-        ),
-        candidates=_candidates(draft, load_kw),
+    economics = Economics(unserved_cost_per_kwh=5, discount_rate=0.06)
+    weather = Weather(
+        ambient_c=15,
+        irradiance_alpha=0.5,
+        irradiance_beta=1.5,
+        night_h=(21, 6),
+        wind_scale_m_per_s=7.0 if has_wind else None,
     )
-    return with_ac(study)
+    _assume(draft, "economics", economics)
+    _assume(draft, "weather", weather)
+    candidates = _candidates(draft, load_kw)
+    for name, candidate in candidates.items():
+        _assume(draft, f"technologies.{name}", draft.technologies[name])
+        _assume(draft, f"candidates.{name}", candidate, but="nodes")
+    planning = Planning(method="exact")
+    return with_ac(
+        draft.study(planning=planning, economics=economics, weather=weather, candidates=candidates)
+    )
+
+
+def _assume(draft: Draft, section: str, part: Any, but: str = "") -> None:
+    """With the values, so that a report marks only those that nobody has changed since."""
+    values = (
+        f"{field.name} = {setting_text(value)}"
+        for field in attrs.fields(type(part))
+        if field.name != but and (value := getattr(part, field.name)) != field.default
+    )
+    draft.assumed(f"under [{section}], {', '.join(values)}")
 
 
 def _name(row: Row) -> str:

@@ -75,7 +75,7 @@ def with_ac(study: Study) -> Study:
     capacity_kw = network.layout.grid.capacity_kw
     (over,) = np.nonzero(needed_kw > capacity_kw)
     for feeder in over:
-        remark = f"widened: its limit was {capacity_kw[feeder]:.4g} kW"
+        remark = f"widened: its limit was {capacity_kw[feeder]:.1f} kW"
         note = "; ".join(filter(None, [feeders[feeder].note, remark]))
         feeders[feeder] = feeders[feeder].replace(
             capacity_kw=float(f"{1.01 * needed_kw[feeder]:.4g}"), note=note
