@@ -260,7 +260,7 @@ def test_an_index_leaves_out_a_candidate_whose_help_depends_on_the_hour(method):
     sunny = study.with_weather(**sun).with_technology("pv", gs.SolarPV(rated_kw=50, unit_cost=1))
     sunny = sunny.with_candidate("pv", max_units=900)
     result = gs.find_plan(sunny, method=method, objective="saifi", validation_snapshots=100)
-    assert result.plan == {("a-b", "fuse"): 1}
+    assert result.plan == gs.Plan({("a-b", "fuse"): 1})
     assert result.objective == pytest.approx(1.5)
     assert result.is_optimal == (method == "exact")
     assert "left out pv" in " ".join(result.notes)
