@@ -7,6 +7,7 @@ import gridsim as gs
 from gridsim.io.study_file import bundled_studies
 
 os.environ["MPLBACKEND"] = "agg"
+os.environ["OMP_WAIT_POLICY"] = "passive"  # or idle threads spin on the other tests' cores
 settings.register_profile(
     "seeded",
     derandomize=True,

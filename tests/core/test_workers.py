@@ -25,6 +25,13 @@ def study(ieee13):
     return ieee13.with_technology("hydro", hydro).with_candidate("hydro", max_units=5)
 
 
+@pytest.fixture(scope="module")
+def evaluator(study):
+    """With few candidates, so that the comparison's bound is quick to prove."""
+    few = {name: study.candidates[name] for name in ("hydro", "wind")}
+    return gs.Evaluator(study.replace(candidates=few), snapshots=200)
+
+
 def simulated(study, **where):
     plan = {("7", "hydro"): 2, ("6", "storage"): 500}
     return gs.simulate(study, plan, years=5, stretch_years=1, **where)
@@ -44,9 +51,8 @@ def test_local_workers_give_the_results_of_one(study, rbts2):
 
 
 @pytest.mark.parametrize("kind", ["threads", "processes"])
-def test_any_executor_gives_the_results_of_one_worker(study, kind):
+def test_any_executor_gives_the_results_of_one_worker(study, evaluator, kind):
     spawn = multiprocessing.get_context("spawn")
-    evaluator = gs.Evaluator(study, snapshots=200)
     with ThreadPoolExecutor(3) if kind == "threads" else ProcessPoolExecutor(2, spawn) as pool:
         assert_same_years(simulated(study), simulated(study, executor=pool))
         shared = gs.compare(evaluator, **SMALL, executor=pool)
@@ -74,9 +80,8 @@ assert runs[0].annual.equals(runs[1].annual)
     assert subprocess.run([sys.executable, "-c", script], timeout=200).returncode == 0
 
 
-def test_dask_gives_the_same_results_though_a_worker_is_killed(study, capsys):
+def test_dask_gives_the_same_results_though_a_worker_is_killed(study, evaluator, capsys):
     distributed = pytest.importorskip("distributed")
-    evaluator = gs.Evaluator(study, snapshots=200)
     settings = SMALL | {"runs": 8, "generations": 40}
     cluster = distributed.LocalCluster(
         n_workers=2,
