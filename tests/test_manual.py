@@ -23,8 +23,17 @@ def blocks(path, language):
     return re.findall(rf"^```{language}\n(.*?)^```", path.read_text("utf-8"), re.S | re.M)
 
 
+@pytest.fixture(scope="module")
+def kernel(tmp_path_factory):
+    """One for all the notebooks, because its imports take seconds."""
+    manager = pytest.importorskip("jupyter_client").KernelManager()
+    manager.start_kernel(cwd=str(tmp_path_factory.mktemp("notebooks")))
+    yield manager
+    manager.shutdown_kernel(now=True)
+
+
 @each(ROOT.glob("tutorials/*.ipynb"))
-def test_a_notebook_runs_on_public_names(path, tmp_path):
+def test_a_notebook_runs_on_public_names(path, kernel):
     nbformat, nbclient = pytest.importorskip("nbformat"), pytest.importorskip("nbclient")
     notebook = nbformat.read(path, 4)
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]
@@ -32,7 +41,10 @@ def test_a_notebook_runs_on_public_names(path, tmp_path):
     assert not re.search(
         r"\._[a-z]|from gridsim|import gridsim\.", "\n".join(c.source for c in code)
     )
-    nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    notebook.cells.insert(0, nbformat.v4.new_code_cell("%reset -f"))
+    client = nbclient.NotebookClient(notebook, km=kernel)
+    client.execute()
+    client.kc.stop_channels()
 
 
 @each(ROOT.glob("tutorials/scripts/*.py"))
