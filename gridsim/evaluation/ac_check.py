@@ -242,7 +242,7 @@ def _excused(study: Study, nodes: pd.DataFrame, is_by_node: bool) -> Iterator[st
     for name, feeder in zip(study.network.feeder_names, study.network.feeders, strict=True):
         was = re.search(r"widened: its limit was ([\d.e+]+) kW", feeder.note or "")
         if was and (kw := feeder.capacity_kw or 0) > 1.001 * float(was[1]) + 0.05:
-            yield f"feeder {name} at up to {rounded(kw)} kW (rated {rounded(float(was[1]))})"
+            yield f"feeder {name} (rated {rounded(float(was[1]))} kW, allowed {rounded(kw)})"
 
 
 def has_impedances(study: Study) -> bool:

@@ -97,7 +97,9 @@ def network(
                 for line, f in zip(lines, study.network.feeder_names, strict=True)
                 if (f, name) in plan
             ]
-            width = 5 + 3 * list(study.upgrade_feeders)[::-1].index(name) ** 0.5
+            width = (5 if loading is None else 9) + 3 * list(study.upgrade_feeders)[::-1].index(
+                name
+            ) ** 0.5
             label = f"new {literal(name)}: {count:,}"
             ax.add_collection(
                 LineCollection(bands, colors=colour, lw=width, alpha=0.6, zorder=0, label=label)

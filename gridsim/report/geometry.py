@@ -47,7 +47,7 @@ def routes(layout: Layout, places: Floats, is_map: bool) -> list[Floats]:
     for lane, feeder in enumerate(others):
         (a, b), gap = lines[feeder], 0.36 + 0.28 * (lane * 0.618 % 1)
         is_right, rise, column = b[0] > a[0], -1 if b[1] < a[1] else 1, 0.34 + gap / 2
-        start = a + np.array([column - (not is_right), gap * rise])
+        start = a + np.array([0.4 if is_right else -0.2, gap * rise])  # clear of every lane
         x = b[0] + column - (b[0] >= a[0])
         y = start[1] if abs(b[1] - a[1]) <= 1 else b[1] - gap * rise
         lines[feeder] = np.array([a, start, (x, start[1]), (x, y), b])
@@ -79,7 +79,7 @@ def label_nodes(ax: Axes, named: Mapping[str, Floats], lines: list[Floats], size
         for p in pixels
         for a, b in itertools.pairwise(p)
     ]
-    points, pad = np.vstack([*marks, *wires]), 3 * figure.dpi / 72
+    points, pad = np.vstack([*marks, *wires]), 4 * figure.dpi / 72
     weight = np.where(np.arange(len(points)) < sum(map(len, marks)), 30, 1)
     reach = np.where(weight > 1, pad, 0)[:, None]
     taken: list[Any] = []
@@ -96,7 +96,8 @@ def label_nodes(ax: Axes, named: Mapping[str, Floats], lines: list[Floats], size
         options: list[tuple[int, int, Any, dict[str, Any]]] = []
         for right, up in _SIDES:
             ha, va = ("right", "center", "left")[right + 1], ("top", "center", "bottom")[up + 1]
-            side: dict[str, Any] = {"position": (5 * right, 5 * up), "ha": ha, "va": va}
+            far_pt = 5 if right and up else 7  # past the largest symbol, a main supply's
+            side: dict[str, Any] = {"position": (far_pt * right, far_pt * up), "ha": ha, "va": va}
             text.set(**side)
             if not (box := text.get_window_extent()).count_overlaps(taken):
                 is_hidden = ((points > box.min - reach) & (points < box.max + reach)).all(axis=1)

@@ -35,9 +35,8 @@ def axes(
     ax: Axes | None, xlabel: str = "", ylabel: str = "", size: tuple[float, float] = (7, 3.8)
 ) -> Axes:
     if ax is None:
-        ax = import_extra("matplotlib.pyplot", "plot").subplots(figsize=size, layout="constrained")[
-            1
-        ]
+        pyplot = import_extra("matplotlib.pyplot", "plot")
+        _, ax = pyplot.subplots(figsize=size, layout="constrained")
     ax.set(xlabel=xlabel, ylabel=ylabel, axisbelow=True)
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(axis="y", color="#EEEEEE")

@@ -129,7 +129,7 @@ def reliability_answer(result: Reliability, baseline: Reliability | None) -> str
         )
     return (
         f"{other}, the average customer loses supply {outages(baseline)}. With the plan, it is "
-        f"{outages(result)}.{_overload(result)} {verdict}"
+        f"{outages(result)}. {verdict}{_overload(result)}"
     )
 
 
@@ -138,8 +138,8 @@ def _overload(result: Reliability) -> str:
     if not saifi > 0.05 * result.saifi.mean:
         return ""
     return (
-        f" In {saifi / result.saifi.mean:.0%} of those times nothing has failed, but the network "
-        "cannot meet the demand."
+        f" In {100 * saifi / result.saifi.mean:.0f} % of the interruptions"
+        f"{' that remain' * bool(result.plan)}, nothing has failed but demand cannot be met."
     )
 
 

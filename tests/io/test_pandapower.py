@@ -206,7 +206,7 @@ def test_limits_that_are_broken_with_no_plan_are_widened_and_listed():
     pytest.importorskip("power_grid_model")
     check = gs.ac_check(intact, snapshots=2)
     assert "node 17 at 0.913 pu" in check.excused
-    assert check.excused[-1].endswith("kW (rated 4,386)")
+    assert "(rated 4,386 kW, allowed" in check.excused[-1]
     assert "not counted as a violation" in " ".join(check.notes)
     assert not gs.ac_check(
         intact.with_feeders(capacity_kw=1000), snapshots=2, voltage_limits_pu=(0.95, 1.1)
