@@ -81,6 +81,7 @@ LAYOUTS = {
     "days by number": by_day(["site", "date", *(f"H{h}" for h in range(1, 25))], "Mill,"),
     "a bar in a text": '"MTU","Area","x"\n' + rows('"{t}","BZN|DE-LU","{x}"'),
     "midnight as a date": "time,x\n" + rows("{t:%d/%m/%Y %H:%M},{x}").replace(" 00:00", ""),
+    "periods and a total": "Date,Period,x\n" + rows("{t:%Y/%m/%d},{h},{x}") + "Total,600,1152\n",
     "periods": "SETTLEMENT_DATE,SETTLEMENT_PERIOD,x\n" + rows("{t:%d-%b-%Y},{h},{x}"),
     "long": "meter_id,timestamp,kwh\n" + rows("y,{t},9") + rows("x,{t},{x}"),
     "long by time": "timestamp,name,value,quality\n" + rows("{t},y,9,A\n{t},x,{x},A"),

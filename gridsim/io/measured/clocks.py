@@ -47,6 +47,7 @@ def _numbered(
     if dates.unclear is not None:  # a later check names the row
         return days, np.zeros(len(days), bool)
     number = pd.to_numeric(np.array(numbers, object), errors="coerce")
+    number = np.where(dates.written.isna(), np.nan, number)  # such as a row of totals
     most = np.nanmax(number, initial=0)
     per_hour = next((n for n in (1, 2, 4, 6, 12) if 23 * n <= most <= 25 * n), None)
     if not (per_hour or options.step_minutes):

@@ -20,6 +20,7 @@ _TIME = re.compile(
 )
 _UNTIL = re.compile(r"(\s+(-|\u2013|to|bis)\s+|\u2013|[-/](?=\d{4}-|\d\d[./]))")
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})[./-](\d{1,2})[./-](\d{4}|\d\d)(?!\d)")
+_ONE_DATE = re.compile(r"\d+[./-]\w+[./-]\d+")
 _MOST_OFFSETS = 6
 
 
@@ -79,7 +80,7 @@ def _split(text: str) -> tuple[str, str, str]:
         zone = text[compact.end() :] or ("Z" if text[8:9] == ":" else "")  # that form is PVGIS's
         text = "{}-{}-{} {}:{}:{}".format(*compact.groups("00")) + zone
     if not (time := _TIME.search(text)):
-        return text if _DAY_AND_MONTH.fullmatch(text) else _UNTIL.split(text)[0], "", ""
+        return text if _ONE_DATE.fullmatch(text) else _UNTIL.split(text)[0], "", ""
     date, rest = text[: time.start()].rstrip("T ,_@-"), text[time.end() :]
     if until := _UNTIL.search(" " * time[0].endswith(" ") + rest):
         own, ending = rest[: until.start()].strip(" -"), _TIME.search(rest, until.start())
