@@ -156,8 +156,8 @@ def clock_faults(
         if rows is not None and time.utcoffset() != times[position].utcoffset():
             problem += (
                 ". The clocks changed here: if the data ignores that, give this file a fixed "
+                'time_zone, such as "UTC+01:00"'
             )
-            problem += 'time_zone, such as "UTC+01:00"'
         place = str(time) if rows is None else f"row {rows[position + 1]} ({time})"
         yield Fault((place,), problem + hint)
 

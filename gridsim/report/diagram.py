@@ -1,6 +1,5 @@
 """The one-line diagram."""
 
-import itertools
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
@@ -87,23 +86,7 @@ def network(
         if ties.any():
             some = [lines[tie] for tie in np.flatnonzero(ties)]
             ax.add_collection(LineCollection(some, colors=colour, lw=1, ls=":", label=label))
-    own = colours(study.candidates)
-    if loading is not None:
-        own = dict(zip(study.upgrade_feeders, itertools.cycle(_APART_FROM_LOADING), strict=False))
-    for name, colour in own.items():
-        if name in study.upgrades and (count := plan.total(name)):
-            bands = [
-                line
-                for line, f in zip(lines, study.network.feeder_names, strict=True)
-                if (f, name) in plan
-            ]
-            width = (5 if loading is None else 9) + 3 * list(study.upgrade_feeders)[::-1].index(
-                name
-            ) ** 0.5
-            label = f"new {literal(name)}: {count:,}"
-            ax.add_collection(
-                LineCollection(bands, colors=colour, lw=width, alpha=0.6, zorder=0, label=label)
-            )
+    _draw_upgrades(ax, study, plan, lines, is_under_loading=loading is not None)
     if loading is not None:
         percent = 100 * loading.feeders.loading.to_numpy()[closed]
         wires.set(
@@ -184,6 +167,25 @@ def _colour_bar(ax: Axes, artist: Any, label: str, **options: Any) -> None:
     ax.figure.colorbar(
         artist, ax=ax, label=label, location="bottom", shrink=0.5, aspect=30, pad=0.02, **options
     )
+
+
+def _draw_upgrades(
+    ax: Axes, study: Study, plan: Plan, lines: list[Floats], is_under_loading: bool
+) -> None:
+    from matplotlib.collections import LineCollection
+
+    offered, own, least_width = list(study.upgrade_feeders), colours(study.candidates), 5
+    if is_under_loading:
+        own, least_width = colours(offered, _APART_FROM_LOADING), 9
+    for name, colour in own.items():
+        if name in study.upgrades and (count := plan.total(name)):
+            named = zip(lines, study.network.feeder_names, strict=True)
+            bands = [line for line, feeder in named if (feeder, name) in plan]
+            width = least_width + 3 * offered[::-1].index(name) ** 0.5
+            label = f"new {literal(name)}: {count:,}"
+            ax.add_collection(
+                LineCollection(bands, colors=colour, lw=width, alpha=0.6, zorder=0, label=label)
+            )
 
 
 def _draw_devices(ax: Axes, layout: Layout, lines: list[Floats], is_map: bool, size: float) -> None:

@@ -14,16 +14,7 @@ from gridsim.core.errors import InputError
 from gridsim.model.failure import has_users_process
 from gridsim.model.plan import Slot
 from gridsim.model.study import Study
-from gridsim.report.style import (
-    GREY,
-    LIGHT_GREY,
-    RED,
-    Axes,
-    axes,
-    colours,
-    legend,
-    literal,
-)
+from gridsim.report.style import GREY, LIGHT_GREY, RED, Axes, axes, colours, legend, literal
 from gridsim.simulation.chronological import simulate
 from gridsim.simulation.result import Reliability, simulation_of
 
@@ -196,34 +187,22 @@ def _draw_spells(
     by_length = sorted(
         spells, key=lambda s: (s.state != "out", max(s.start_h, left) - min(s.end_h, right))
     )
-    lanes = list(dict.fromkeys((each.part, each.state == "out") for each in by_length))[
-        :_MOST_LANES
-    ]
+    lanes = list(dict.fromkeys((s.part, s.state == "out") for s in by_length))[:_MOST_LANES]
+    own_states = sorted({each.state for each in spells} - {"out"})
+    shades = colours(own_states, ("#DDDDDD", "#BFDDF2")) | {"out": "#F6C9A8"}
     labelled = set()
     for start_h, end_h, part, state in by_length:
         if (lane := (part, state == "out")) not in lanes:
             continue
-        first, last, y = (
-            max(start_h, left),
-            min(end_h, right),
-            floor + step * (lanes.index(lane) + 0.6),
-        )
-        shade = (
-            "#F6C9A8"
-            if state == "out"
-            else ("#DDDDDD", "#BFDDF2")[
-                sorted({s.state for s in spells} - {"out"}).index(state) % 2
-            ]
-        )
-        ax.barh(y, last - first, 0.85 * step, first, color=shade)
+        first, last = max(start_h, left), min(end_h, right)
+        y = floor + step * (lanes.index(lane) + 0.6)
+        ax.barh(y, last - first, 0.85 * step, first, color=shades[state])
         ax.vlines([start_h, end_h], 0, y, color=GREY, lw=0.6, ls=":")
-        text = f" {literal(part)} {literal(state)}" + f" for {rounded(end_h - start_h)} h " * (
-            state == "out" and start_h > 0 and end_h < YEAR_H
-        )
-        fits, is_late = (
-            last - first > 0.011 * len(text) * (right - left),
-            first > (left + right) / 2,
-        )
+        text = f" {literal(part)} {literal(state)}"
+        if state == "out" and start_h > 0 and end_h < YEAR_H:
+            text += f" for {rounded(end_h - start_h)} h "
+        fits = last - first > 0.011 * len(text) * (right - left)
+        is_late = first > (left + right) / 2
         if fits or (lane not in labelled and state == "out"):
             x, side = (last, "right") if is_late and not fits else (first, "left")
             ax.text(x, y, text, va="center", ha=side, fontsize=8)

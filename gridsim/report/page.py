@@ -160,9 +160,9 @@ def _search(study: Study, result: SearchResult) -> Iterator[str]:
             units_of(study, plan), min(fresh.snapshots, 20_000) if fresh else None
         )
     )
-    evaluation = evaluator.evaluate(plan)
-    if study.power_flow == "ac" and plan:
-        losses = (rounded(each.losses_kw.mean) for each in (evaluation, evaluator.evaluate()))
+    evaluation, baseline = evaluator.evaluate(plan), evaluator.evaluate() if plan else None
+    if study.power_flow == "ac" and baseline is not None:
+        losses = (rounded(each.losses_kw.mean) for each in (evaluation, baseline))
         rows.append(("Losses", "{} kW on average, against {} with no plan".format(*losses)))
     yield from _search_answer(result)
     yield quiet(" ".join([caveat(study), *_not_cash(result), _PLUS_OR_MINUS]))
@@ -184,12 +184,7 @@ def _search(study: Study, result: SearchResult) -> Iterator[str]:
     if result.goal == "cost" or priced_validation(result):
         yield "<h2>Costs in detail</h2>"
         yield quiet(f"{_ECG} The pictures are from {evaluator.snapshots:,} sampled hours.")
-        yield figure(
-            "What the cost is made of",
-            plot.cost_parts,
-            evaluation,
-            evaluator.evaluate() if plan else None,
-        )
+        yield figure("What the cost is made of", plot.cost_parts, evaluation, baseline)
         if evaluation.ecg_per_h.stderr > 1e-9:  # or else every hour is the same
             yield figure("How bad an hour can be", plot.cost_distribution, evaluator, plan)
     yield table(tables.LIMITS, result.limits)

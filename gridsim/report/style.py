@@ -73,8 +73,8 @@ def warning_once() -> Iterator[None]:
         warnings.warn(each.message, stacklevel=3)
 
 
-def colours(names: Iterable[str]) -> dict[str, str]:
-    return dict(zip(names, itertools.cycle(PALETTE), strict=False))
+def colours(names: Iterable[str], palette: Iterable[str] = PALETTE) -> dict[str, str]:
+    return dict(zip(names, itertools.cycle(palette), strict=False))
 
 
 def legend(ax: Axes, *others: Axes, **options: Any) -> None:

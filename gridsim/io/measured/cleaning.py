@@ -65,13 +65,9 @@ class Cleaner:
         )
         self.step, self.row_h = step, spans[row] * (step / HOUR)
         self.notes.append(
-            f"Resampled: {self.file}, whose step changes from {minutes[0]} to {minutes[1]} minutes "
-            f"at {track.times[change]:%Y-%m-%d %H:%M}."
+            f"Resampled: {track.file}, whose step changes from {minutes[0]} to {minutes[1]} "
+            f"minutes at {track.times[change]:%Y-%m-%d %H:%M}."
         )
-
-    @property
-    def file(self) -> str:
-        return self.track.source.partition(", meter")[0]
 
     def cleaned(self, uses: Uses) -> Track:
         """A column that the study does not name is kept only if it is all numbers."""
@@ -131,14 +127,15 @@ class Cleaner:
         is_marker = markers_in(values) & ~is_gap if is_checked else np.zeros(len(values), bool)
         if (is_gap | is_marker).any():
             values = np.where(is_gap | is_marker, np.nan, values)
-        said = unit_in(f"{column.label} {column.name}") if quantity == "power" else None
-        if is_checked and said and said.is_energy and looks_cumulative(values):
+        said = unit_in(f"{column.label} {column.name}")
+        is_energy = quantity == "power" and said and said.is_energy
+        if is_checked and is_energy and looks_cumulative(values):
             raise InputError(
                 f"{self.track.source}, {column.name}: never falls, like a meter's running total. "
                 "Give the energy of each interval, which is the difference between readings. If "
                 "that is what it holds, give checked = false"
             )
-        if unit := self._unit(column, values, quantity):
+        if unit := self._unit(column, said, values, quantity):
             values = values * unit.factor(self.row_h) + unit.shift
         faults = []
         if is_checked and (is_out := impossible(values, quantity)).any():
@@ -163,8 +160,10 @@ class Cleaner:
                 faults += self._faults(column, is_gap, f"is empty or missing; {_FILL}")
         return values, faults
 
-    def _unit(self, column: Column, values: Floats, quantity: Quantity | None) -> Unit | None:
-        """The one to convert from."""
+    def _unit(
+        self, column: Column, said: Unit | None, values: Floats, quantity: Quantity | None
+    ) -> Unit | None:
+        """The one to convert from, where the file has ``said`` that one."""
         units, source, step_h = self.options.units, self.track.source, self.step / HOUR
         given = (
             units
@@ -173,7 +172,7 @@ class Cleaner:
         )
         if given == "none" or not (quantity or given or self.is_resampled):
             return None
-        unit = unit_in(f"({given})") if given else unit_in(f"{column.label} {column.name}")
+        unit = unit_in(f"({given})") if given else said
         if given and not unit:
             raise InputError(
                 f"{source}, units: {given!r} is not a unit that is known; give one such as "
@@ -211,9 +210,9 @@ class Cleaner:
                 f"{setting % _quoted(unit.name)}; to keep them, {setting % _quoted('none')}."
             )
             return None
-        which = f" ({column.name})" * (source == self.file)
+        which = f" ({column.name})" * (source == self.track.file)
         self.notes.append(
-            f"Converted: {self.file}, from {unit.name} to {OURS[unit.quantity]}{which}."
+            f"Converted: {self.track.file}, from {unit.name} to {OURS[unit.quantity]}{which}."
         )
         return unit
 
@@ -221,10 +220,11 @@ class Cleaner:
         """Of a column that names none."""
         if quantity == "price" and looks_per_mwh(values):
             warn(
-                f"{self.file}: {column.name!r} names no unit, so it is taken as per kWh, but it "
-                'looks per MWh. Give this file units = "EUR/MWh", or "none" to keep the numbers.'
+                f"{self.track.file}: {column.name!r} names no unit, so it is taken as per kWh, "
+                'but it looks per MWh. Give this file units = "EUR/MWh", or "none" to keep the '
+                "numbers."
             )
-        note = f"Assumed: the values of {self.file} are kW, and not kWh, as it names no unit."
+        note = f"Assumed: the values of {self.track.file} are kW, and not kWh, as it names no unit."
         is_unclear = quantity == "power" and not self.track.is_plain and self.step != HOUR
         if is_unclear and note not in self.notes:
             self.notes.append(note)

@@ -178,8 +178,7 @@ class SeriesReader:
             starts_s = (times - track.times[0]).total_seconds().to_numpy()
             if new != step:
                 self.notes.append(
-                    f"Resampled: {track.source.partition(', meter')[0]}, from "
-                    f"{step / HOUR * 60:g} to {minutes:g} minutes."
+                    f"Resampled: {track.file}, from {step / HOUR * 60:g} to {minutes:g} minutes."
                 )
             columns = [
                 attrs.evolve(

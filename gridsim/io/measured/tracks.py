@@ -43,6 +43,11 @@ class Track:
     has_stated_zone: bool = False  # in a header, and not by a setting
     is_moved: bool = False  # from stamps that are not the starts of their intervals
 
+    @property
+    def file(self) -> str:
+        """The source without its meter."""
+        return self.source.partition(", meter")[0]
+
 
 def read_tracks(
     path: Path, options: SeriesOptions, local: Zone | None, notes: list[str]
