@@ -39,7 +39,7 @@ def test_a_notebook_runs_on_public_names(path, kernel):
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]
     assert any("image/png" in output.get("data", {}) for cell in code for output in cell.outputs)
     assert not re.search(
-        r"\._[a-z]|from gridsim|import gridsim\.", "\n".join(c.source for c in code)
+        r"\._(?!_file__)\w|from gridsim|import gridsim\.", "\n".join(c.source for c in code)
     )
     notebook.cells.insert(0, nbformat.v4.new_code_cell("%reset -f"))
     client = nbclient.NotebookClient(notebook, km=kernel)

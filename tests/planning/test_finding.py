@@ -1,3 +1,5 @@
+import attrs
+import numpy as np
 import pytest
 
 import gridsim as gs
@@ -65,9 +67,8 @@ def test_verifying_runs_the_ac_check_and_is_saved(tmp_path):
     checked = result.verification
     assert checked.violation_probability.mean == pytest.approx(1 / (1 + 2 / 8760))
     assert checked.baseline_violation_probability.mean == 0
-    assert repr(gs.load_result(gs.save_result(result, tmp_path / "r.json")).verification) == repr(
-        checked
-    )
+    loaded = gs.load_result(gs.save_result(result, tmp_path / "r.json")).verification
+    np.testing.assert_equal(attrs.asdict(loaded), attrs.asdict(checked))  # an error may be NaN
 
 
 def test_load_that_is_shed_with_nothing_failed_is_named_everywhere():

@@ -92,7 +92,7 @@ def test_the_promise_is_delivered_though_energy_costs_are_noisy():
     study = switched(3, detailed=True).with_technology("grid", cost_per_kwh=0.1)
     study = study.with_network(loads=[x.replace(std_fraction=0.3) for x in study.network.loads])
     result = gs.find_plan(
-        study.with_economics(unserved_cost_per_kwh=5), method="exact", verify=True, years=150
+        study.with_economics(unserved_cost_per_kwh=5), method="exact", verify=True, years=300
     )
     promise = result.validation.saving_per_h
     assert promise.mean > 20 * promise.stderr

@@ -103,7 +103,7 @@ def test_ev_states_match_their_blocks_and_hold_through_them(ieee13):
 def test_the_chronological_cost_is_the_ecg(ieee13, mixed):
     plan = {slot: units for slot, units in mixed.items() if slot[1] != "storage"}
     snapshots = gs.Evaluator(ieee13, snapshots=200_000).evaluate(plan)
-    result = gs.simulate(ieee13, plan, years=100)
+    result = gs.simulate(ieee13, plan, years=150)
     assert_within(
         result.cost_per_h, snapshots.ecg_per_h.mean, truth_stderr=snapshots.ecg_per_h.stderr
     )
